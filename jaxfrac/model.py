@@ -1,0 +1,245 @@
+"""A model: the right-hand side of a system, with the names of its states and parameters."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfrac.equations import Expression
+from jaxfrac.errors import InputError, listed, located, unknown
+from jaxfrac.splits import read_split
+from jaxfrac.values import as_numbers
+
+_RESERVED = {
+    "t": "the time",
+    **dict.fromkeys(("order", "dt", "y0", "dy0"), "a knob of every problem"),
+    **dict.fromkeys(
+        ("ok", "failed_at", "step", "sample", "member", "index", "exponent", "per_step"),
+        "a part of results",
+    ),
+}
+
+
+class Params(dict[str, Any]):
+    """The parameters as `rhs` sees them. `p["order"]` also gives the order of each state."""
+
+    def __init__(self, values: Mapping[str, Any], order: Any) -> None:
+        super().__init__(values)
+        self.order = order
+
+    def __missing__(self, name: str) -> Any:
+        if name == "order":
+            return self.order
+        raise InputError(f"rhs: {unknown(name, 'in params', self)}")
+
+
+def values_by_name(t: Any, y: Any, p: Mapping[str, Any], states: Sequence[str]) -> dict[str, Any]:
+    """Return what a formula may refer to."""
+    return {**p, "t": t, **{state: y[i] for i, state in enumerate(states)}}
+
+
+@dataclass(frozen=True)
+class _Typed:
+    """The right-hand side of typed equations. Equal texts share their compiled code."""
+
+    states: tuple[str, ...]
+    formulas: tuple[Expression, ...]
+
+    def __call__(self, t: Array, y: Array, p: Mapping[str, Any]) -> list[Array]:
+        values = values_by_name(t, y, p, self.states)
+        return [
+            formula(values | {"order": p["order"][i]} if "order" in formula.uses else values)
+            for i, formula in enumerate(self.formulas)
+        ]
+
+
+@dataclass(frozen=True)
+class _MinusState:
+    rhs: Callable[..., Any]
+
+    def __call__(self, t: Array, y: Array, p: Mapping[str, Any]) -> Array:
+        return _as_state(self.rhs(t, y, p), y) - y
+
+
+def _as_state(result: Any, y: Array) -> Array:
+    """Return what `rhs` gave as an array like `y`."""
+    if isinstance(result, Mapping) or result is None:
+        raise InputError(f"rhs must return a list or an array, not {type(result).__name__}.")
+    array = jnp.atleast_1d(jnp.asarray(result))
+    if array.shape != y.shape or jnp.iscomplexobj(array):
+        raise InputError(
+            f"rhs must return {len(y)} real number(s), one for each state, "
+            f"but gives {array.dtype} of shape {array.shape}."
+        )
+    return array.astype(y.dtype)
+
+
+def _checked_names(states: Any, params: Any) -> tuple[str, ...]:
+    if params is not None and not isinstance(params, Mapping):
+        raise InputError('params must map names to values, as in {"a": 1.0}.')
+    if not isinstance(states, Iterable):
+        raise InputError(f'states must be names, as in ("x", "y"), not {states!r}.')
+    states = (states,) if isinstance(states, str) else tuple(states)
+    if not states:
+        raise InputError("a model needs at least one state.")
+    seen = set()
+    for name in (*states, *(params or ())):
+        if not isinstance(name, str) or not name.isidentifier():
+            raise InputError(
+                f"{name!r} cannot name a state or a parameter. "
+                "Use letters, digits and _, and start with a letter."
+            )
+        if name in _RESERVED:
+            raise InputError(f'"{name}" is taken: it is {_RESERVED[name]}. Call yours "{name}_".')
+        if name in seen:
+            raise InputError(f'"{name}" names two states or parameters. Rename one of them.')
+        seen.add(name)
+    return states
+
+
+class Model:
+    """The system D^order y = rhs(t, y, p).
+
+    Args:
+        rhs: Gets the time, the state as a 1-D array and the parameters as a mapping. Returns one
+            value per state. Write it with `jax.numpy`.
+        states: The names of the states.
+        params: The parameters and their default values.
+        splits: Named splits for the `nsfd` scheme. The first is its default.
+        name: What to call the model in results and messages.
+
+    Example:
+        >>> decay = Model(lambda t, y, p: -p["k"] * y, states=("x",), params={"k": 1.0})
+    """
+
+    def __init__(
+        self,
+        rhs: Callable[..., Any],
+        states: Sequence[str],
+        params: Mapping[str, Any] | None = None,
+        *,
+        splits: Mapping[str, Any] | None = None,
+        name: str | None = None,
+    ) -> None:
+        if not callable(rhs):
+            raise InputError("rhs must be a function of (t, y, p). For text, use from_equations.")
+        self.rhs, self.name = rhs, name
+        self.states = _checked_names(states, params)
+        values = {key: as_numbers(key, value) for key, value in (params or {}).items()}
+        self._params = {key: value[()] for key, value in values.items()}
+        if splits is not None and not isinstance(splits, Mapping):
+            raise InputError("splits must map a name to each split.")
+        self._splits = {}
+        for key, split in (splits or {}).items():
+            with located(f'split "{key}"'):
+                self._splits[str(key)] = read_split(split, self.states, values)
+        # Default values are left out: they reach compiled code as knobs.
+        identity = rhs if isinstance(rhs, _Typed | _MinusState) and _hashable(rhs) else id(rhs)
+        self._key = (identity, self.states, tuple(values), tuple(self._splits.items()))
+        self._checked: set[Hashable] = set()
+
+    @classmethod
+    def from_equations(
+        cls,
+        equations: Mapping[str, str],
+        params: Mapping[str, Any] | None = None,
+        *,
+        splits: Mapping[str, Any] | None = None,
+        name: str | None = None,
+    ) -> "Model":
+        """Make a model from each state's right-hand side as text, which is never run as code.
+
+        Example:
+            >>> logistic = Model.from_equations({"x": "r*x*(1 - x/K)"}, {"r": 1, "K": 10})
+        """
+        if not isinstance(equations, Mapping):
+            raise InputError('equations must map each state to its text, as in {"x": "-a*x"}.')
+        states = _checked_names(equations, params)
+        names = dict.fromkeys([*states, *(params or ()), "t", "order"])
+        formulas = []
+        for state, text in equations.items():
+            with located(f"equation for {state}"):
+                formulas.append(Expression(text, names))
+        return cls(_Typed(states, tuple(formulas)), states, params, splits=splits, name=name)
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """The default value of each parameter."""
+        return MappingProxyType(self._params)
+
+    @property
+    def splits(self) -> Mapping[str, Any]:
+        """The splits for `nsfd`, by name."""
+        return MappingProxyType(self._splits)
+
+    @property
+    def equations(self) -> dict[str, str] | None:
+        """Each state's right-hand side as text, or None if the model is a Python function."""
+        if isinstance(self.rhs, _Typed):
+            return {state: f.text for state, f in zip(self.states, self.rhs.formulas, strict=True)}
+        return None
+
+    def minus_identity(self) -> "Model":
+        """Return the model F(y) − y, whose equilibria are the fixed points of this model F."""
+        name = self.name and f"{self.name} minus identity"
+        if equations := self.equations:
+            texts = {state: f"({text}) - {state}" for state, text in equations.items()}
+            return Model.from_equations(texts, self.params, name=name)
+        return Model(_MinusState(self.rhs), self.states, self.params, name=name)
+
+    def _names_used(self) -> set[str]:
+        """Return the names that the typed equations and splits refer to."""
+        formulas = list(getattr(self.rhs, "formulas", ()))
+        for split in self._splits.values():
+            formulas += [split.denominator, *(term for terms in split.terms for term in terms)]
+        return {name for formula in formulas for name in getattr(formula, "uses", ())}
+
+    def _evaluate(self, t: Array, y: Array, p: Params) -> Array:
+        return _as_state(self.rhs(t, y, p), y)
+
+    def _check(self, params: Mapping[str, Any]) -> None:
+        """Trace `rhs` once, so that a mistake in it is reported before any compiling."""
+        shapes = {name: jax.ShapeDtypeStruct(jnp.shape(x), float) for name, x in params.items()}
+        key = tuple(shape.shape for shape in shapes.values())
+        if key in self._checked:
+            return
+        t, y = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((len(self.states),), float)
+        try:
+            jax.eval_shape(lambda t, y, p: self._evaluate(t, y, Params(p, y)), t, y, shapes)
+        except InputError:
+            raise
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                "rhs needs the value of a traced number. Use jax.numpy in place of numpy and "
+                "math, and jnp.where(condition, a, b) in place of if."
+            ) from error
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
+            raise InputError(
+                f"rhs(t, y, p) failed with y holding {listed(self.states)}: {error}"
+            ) from error
+        self._checked.add(key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key[:3])
+
+    def __repr__(self) -> str:
+        equations = self.equations or dict.fromkeys(self.states, "(a Python function)")
+        lines = [f"{state}: {text}" for state, text in equations.items()]
+        if self._params:
+            lines.append(", ".join(f"{key} = {value}" for key, value in self._params.items()))
+        return "\n  ".join([f"Model {self.name or ''}".strip(), *lines])
+
+
+def _hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True

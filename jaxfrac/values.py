@@ -1,0 +1,71 @@
+"""Numbers as users give them: checked if they are concrete, passed on if they are traced."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.errors import InputError, listed, unknown
+
+
+def is_traced(value: Any) -> bool:
+    """Say whether any number in `value` is being traced by `jit`, `vmap` or `grad`."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([value]))
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """Return `value` as a float array: read-only NumPy if it is concrete, else JAX."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.array(value)
+    except (ValueError, TypeError):
+        array = np.array(None)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be a real number, not {value!r:.80}.")
+    array = array.astype(np.float64)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, not {array[~np.isfinite(array)][0]}.")
+    array.flags.writeable = False
+    return array
+
+
+def as_number(name: str, value: Any) -> Any:
+    """Return `value` as a float array without dimensions."""
+    array = as_numbers(name, value)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, not {array.size}. For several, use a sweep.")
+    return array
+
+
+def by_state(name: str, value: Any, states: Sequence[str], default: Any = None) -> Any:
+    """Return one number per state from a sequence or a mapping.
+
+    With a `default`, one number stands for all states, and a mapping may leave some out.
+    """
+    if isinstance(value, Mapping):
+        for state in value:
+            if state not in states:
+                raise InputError(f"{name}: {unknown(state, 'a state', states)}")
+        missing = [state for state in states if state not in value]
+        if missing and default is None:
+            raise InputError(
+                f"{name} has no value for {listed(missing)}. Give one for each of {listed(states)}."
+            )
+        value = [
+            as_number(f"{name}.{state}", value[state] if state in value else default[i])
+            for i, state in enumerate(states)
+        ]
+    array = as_numbers(name, value)
+    if array.ndim == 0 and (default is not None or len(states) == 1):
+        return (jnp if is_traced(array) else np).broadcast_to(array, (len(states),))
+    if array.shape != (len(states),):
+        raise InputError(
+            f"{name} needs one number for each of the {len(states)} states ({listed(states)}), "
+            f"but has {array.size if array.ndim < 2 else f'the shape {array.shape}'}."
+        )
+    return array
