@@ -1,0 +1,205 @@
+"""The one time loop, for one trajectory: blocks of steps, saving and failure."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfrac import lanes
+from jaxfrac.gradients import guarded
+from jaxfrac.memory.history import BLOCK, HISTORIES, History
+from jaxfrac.problem import Problem
+from jaxfrac.schemes.base import Past, State
+
+NEVER = np.int32(np.iinfo(np.int32).max)  # The step at which a sound run fails.
+_PLAIN_BLOCK = 32
+
+
+class Carry(NamedTuple):
+    """All that a run remembers: its state, its state at t0 and its history's store."""
+
+    state: State
+    origin: State | None = None
+    store: Array | None = None
+
+
+class Saves(NamedTuple):
+    """The steps to save: `first`, then one in `every`, and always `last`."""
+
+    first: int
+    every: int
+    last: int
+
+    @property
+    def size(self) -> int:
+        return -((self.first - self.last) // self.every) + 1
+
+    def steps(self, xp: Any = np) -> Any:
+        return xp.minimum(self.first + self.every * xp.arange(self.size), self.last)
+
+
+def _unguarded(function: Callable[..., Any], *args: Any, counts: Any = True) -> Any:
+    return function(*args)
+
+
+class Run:
+    """A problem made ready for `steps` steps. `guard` protects gradients from a blow-up."""
+
+    def __init__(self, problem: Problem, steps: int, guard: bool = False) -> None:
+        self.system = system = problem._system(steps)
+        self.scheme, self.stepper = problem.scheme, problem.scheme.build(system)
+        self.call = guarded if guard else _unguarded
+        self.history: History | None = None
+        if self.stepper.convolutions:
+            kind = HISTORIES[getattr(problem.scheme, "history", "fast")]
+            self.history = kind(self.stepper.convolutions, system.order, steps, system.dtype)
+        self.length = BLOCK if self.has_memory else min(_PLAIN_BLOCK, steps)
+        # Traced knobs could not be refused, so a run with one out of range fails at its start.
+        # The slack lets a difference quotient straddle order 1.
+        valid = problem.scheme.allows(system.order, slack=1e-3).all() & (system.dt > 0)
+        self.y0 = jnp.where(valid, system.cast(problem.y0), jnp.nan)
+
+    @property
+    def has_memory(self) -> bool:
+        return self.scheme.memory or self.history is not None
+
+    def from_step(self, n: Array) -> "Run":
+        """Return the run whose step 0 is at the time of this one's step n."""
+        later = copy.copy(self)
+        later.system = dataclasses.replace(self.system, t0=self.system.t0 + n * self.system.dt)
+        later.stepper = self.scheme.build(later.system)
+        return later
+
+    def start(self, y0: Array) -> Carry:
+        """Return the carry at step 0."""
+        state = self.call(self.stepper.start, y0)
+        return Carry(state, state, self.history.empty(len(y0))) if self.history else Carry(state)
+
+    def block(self, carry: Carry, done: Array, length: Any = None) -> tuple[Carry, Array, Array]:
+        """Take the `self.length` steps that follow step `done`.
+
+        Return the carry, the steps' values, and the first of the steps that failed, or `NEVER`.
+        For a scheme with memory, a traced `length` cuts the block short.
+        """
+        steps = done + jnp.arange(1, self.length + 1, dtype=jnp.int32)
+        if self.has_memory:
+            carry, ys = self._block_with_memory(carry, done, length)
+            return carry, ys, jnp.where(jnp.isfinite(ys).all(axis=1), NEVER, steps).min()
+        apart = lanes.Steps(carry.state, lambda state, n: self.stepper.advance(state, n, None))
+
+        def step(now: tuple[State, Array], n: Array) -> tuple[tuple[State, Array], State]:
+            state = self.call(apart.steps[0], now[0], n, counts=n <= self.system.steps)
+            return (state, count_finite(now[1], state.y)), state
+
+        start = (apart.split(carry.state), self.system.cast(1))
+        (state, count), states = lax.scan(step, start, steps)
+        return Carry(apart.join(state)), apart.join(states).y, counted_failure(count, done)
+
+    def _block_with_memory(self, carry: Carry, done: Array, length: Any) -> tuple[Carry, Array]:
+        history, origin = self.history, carry.origin or carry.state
+
+        def advance(state: State, sums: Any, n: Array, i: Array) -> tuple[State, Any]:
+            if history is None:
+                return self.stepper.advance(state, n, None), None
+            past = Past(origin.y, tuple(lax.dynamic_index_in_dim(sums, i, 2, keepdims=False).T))
+            state = self.stepper.advance(state, n, past)
+            return state, history.push(sums, state.value, i)
+
+        def step(now: tuple[State, Any], i: Array) -> tuple[Any, tuple[Array, Any]]:
+            n = done + 1 + i
+            state, sums = self.call(advance, *now, n, i, counts=n <= self.system.steps)
+            if length is not None:
+                state = jax.tree.map(
+                    lambda new, old: jnp.where(i < length, new, old), state, now[0]
+                )
+            return (state, sums), (state.y, state.value)
+
+        sums = self.call(history.open, carry.store, origin.value, done) if history else None
+        places = jnp.arange(BLOCK, dtype=jnp.int32)
+        (state, _), (ys, values) = lax.scan(step, (carry.state, sums), places)
+        store = history.close(carry.store, values, length) if history else None
+        return Carry(state, carry.origin, store), ys
+
+
+def count_finite(count: Array, y: Any) -> Array:
+    """Count a step with the values `y`, an array or its elements.
+
+    The count starts at 1. At the first step that is not finite it changes sign and stops. It is a
+    float because XLA does not vectorise a loop that mixes floats and integers.
+    """
+    counted = count + 1
+    for part in jax.tree.leaves(y):
+        counted = jnp.where(jnp.isfinite(part).all(), counted, -count)
+    return jnp.where(count > 0, counted, count)
+
+
+def counted_failure(count: Array, done: Array) -> Array:
+    """Return the step of failure, or `NEVER`, from a count that began after step `done`."""
+    return jnp.where(count > 0, NEVER, done - count.astype(jnp.int32))
+
+
+def record(problem: Problem, saves: Saves) -> tuple[Array, Array]:
+    """Run to `saves.last`. Return the saved values (save, state) and the step of failure, or −1.
+
+    Values from a failure on are NaN. Blocks always start at multiples of their length, so what is
+    saved has no effect on the values.
+    """
+    run = Run(problem, saves.last, guard=True)
+    first, every, last = saves
+    quiet = max(first - 1, 0) // run.length  # Blocks before the first save store nothing.
+    blocks = -(-last // run.length) - quiet
+    # The others run in groups, each of which keeps only the few rows that may be saved.
+    groups = -(-blocks // max(1, every // run.length))
+    per_group = -(-blocks // groups)
+    span = per_group * run.length
+    width = -(-span // every) + 1
+
+    def first_save_after(step: Array) -> Array:
+        return jnp.maximum((step - first) // every + 1, 0)
+
+    def block(now: Any, _: None) -> tuple[Any, Array]:
+        carry, failed_at, done = now
+        carry, ys, failure = run.block(carry, done)
+        return (carry, jnp.minimum(failed_at, failure), done + run.length), ys
+
+    def group(now: Any, _: None) -> tuple[Any, Array]:
+        index = first_save_after(now[2]) + jnp.arange(width, dtype=jnp.int32)
+        wanted = jnp.minimum(first + every * index, last)
+
+        def pick(both: Any, _: None) -> tuple[Any, None]:
+            place = wanted - both[0][2] - 1
+            now, ys = block(both[0], None)
+            rows = jnp.where((place >= 0)[:, None], ys[jnp.clip(place, 0, run.length - 1)], both[1])
+            return (now, rows), None
+
+        return _scan(pick, (now, jnp.zeros((width, len(run.y0)), run.y0.dtype)), per_group)[0]
+
+    now = (run.start(run.y0), jnp.where(jnp.isfinite(run.y0).all(), NEVER, 0), jnp.int32(0))
+    if quiet:
+        now, _ = _scan(lambda now, _: (block(now, None)[0], None), now, quiet)
+    steps = saves.steps(jnp)
+    if every == 1:
+        now, rows = _scan(block, now, blocks)
+        rows = rows.reshape(-1, len(run.y0))[max(first, 1) - 1 - quiet * run.length :]
+        values = rows[: last - max(first, 1) + 1]
+    else:
+        now, rows = lax.scan(group, now, length=groups)
+        later = steps[1:] if first == 0 else steps
+        home = (later - 1 - quiet * run.length) // span
+        index = jnp.arange(saves.size - len(later), saves.size)
+        values = rows[home, index - first_save_after(quiet * run.length + home * span)]
+    if first == 0:
+        values = jnp.concatenate([run.y0[None], values])
+    failed_at = now[1]
+    values = jnp.where((steps < failed_at)[:, None], values, jnp.nan)
+    return values, jnp.where(failed_at <= last, failed_at, -1)
+
+
+def _scan(body: Callable[..., Any], start: Any, blocks: int) -> Any:
+    """Scan over blocks. Reverse mode keeps the carry of each, and computes its steps again."""
+    return lax.scan(jax.checkpoint(body, prevent_cse=False), start, length=blocks)

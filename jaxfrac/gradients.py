@@ -1,0 +1,49 @@
+"""Keep the steps after a blow-up out of derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+
+def _all_finite(arrays: list[Array]) -> Array:
+    return jnp.array([jnp.isfinite(array).all() for array in arrays]).all()
+
+
+def guarded(function: Callable[..., Any], *args: Any, counts: Any = True) -> Any:
+    """Return function(*args), with zero derivatives if an argument or a result is not finite.
+
+    The derivatives are also zero unless `counts`. Masking the results alone is not enough: reverse
+    mode would multiply their zero cotangents by infinities, and the NaN would reach every knob,
+    shared ones too. So the tangents that enter are masked, those that `function` closes over
+    included. The value costs nothing extra.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, closed_over = traced.jaxpr, len(traced.consts)
+
+    def evaluate(inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, inputs[:closed_over], *inputs[closed_over:])
+
+    @jax.custom_jvp
+    def call(counts: Array, inputs: list[Array]) -> list[Array]:
+        return evaluate(inputs)
+
+    def call_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+        counts, inputs = primals
+        results = call(counts, inputs)
+        sound = counts & _all_finite([*inputs[closed_over:], *results])
+        # An input that does not vary must stay out: its derivative may be infinite, as √t at 0.
+        moving = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
+        _, changes = jax.jvp(
+            lambda varied: evaluate([varied.get(i, x) for i, x in enumerate(inputs)]),
+            ({i: inputs[i] for i in moving},),
+            ({i: jnp.where(sound, tangent, 0) for i, tangent in moving.items()},),
+        )
+        return results, [c if c.dtype == jax.float0 else jnp.where(sound, c, 0) for c in changes]
+
+    call.defjvp(call_jvp, symbolic_zeros=True)
+    results = call(counts, [*traced.consts, *jax.tree.leaves(args)])
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -1,0 +1,1 @@
+"""Weights, and the history that sums them."""

@@ -1,0 +1,138 @@
+"""The contract between a scheme and the driver.
+
+A scheme is written for one trajectory. `Scheme.build` gets a `System` and returns a `Stepper`: a
+pure start and a pure advance over a state of fixed size. Sweeps, exponents and gradients follow.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxfrac.errors import one_of
+from jaxfrac.memory.history import HISTORIES, Convolution
+from jaxfrac.model import Model, Params
+
+
+@dataclass(frozen=True)
+class System:
+    """The equations and the grid of one run. Any of its numbers may be traced.
+
+    `order` has one entry per state, or one for all. It, `dt` and `t0` stay in float64 in a float32
+    run, so that weights are computed in full; `cast` gives the precision of the run.
+    """
+
+    model: Model
+    params: Params
+    order: Array
+    dt: Array
+    t0: Array
+    dy0: Array
+    steps: int
+    dtype: Any
+
+    def cast(self, value: Any) -> Array:
+        """Return `value` in the precision of the run."""
+        return jnp.asarray(value).astype(self.dtype)
+
+    def time(self, n: Any) -> Array:
+        """Return t0 + n·dt, where n need not be whole."""
+        return self.cast(self.t0 + n * self.dt)
+
+    def f(self, t: Array, y: Array) -> Array:
+        """Return the right-hand side."""
+        return self.model._evaluate(t, y, self.params)
+
+    def step_power(self, gamma_of: Any = None) -> Array:
+        """Return dt^order, divided by Γ(`gamma_of`) if that is given."""
+        power = self.dt**self.order
+        return self.cast(power if gamma_of is None else power * jnp.exp(-gammaln(gamma_of)))
+
+    def taylor(self, y0: Array, n: Array) -> Array:
+        """Return y0, plus (t_n − t0)·dy0 for the states whose order is above 1."""
+        return y0 + self.cast(n * self.dt) * self.dy0
+
+
+class State(NamedTuple):
+    """A run at one step: `y`, the `value` that the history records, and anything `extra`.
+
+    A scheme reports a failed step by a `y` that is not finite.
+    """
+
+    y: Array
+    value: Any = None
+    extra: Any = None
+
+
+class Past(NamedTuple):
+    """What a step of a scheme with memory gets: the starting values and each convolution."""
+
+    y0: Array
+    sums: tuple[Array, ...]
+
+
+class Stepper(NamedTuple):
+    """`advance(state, n, past)` makes step n from step n − 1, and `start(y0)` makes step 0."""
+
+    advance: Callable[[State, Array, Any], State]
+    start: Callable[[Array], State] = State
+    convolutions: tuple[Convolution, ...] = ()
+
+
+@dataclass(frozen=True)
+class Scheme(abc.ABC):
+    """A numerical scheme. The fields of a subclass are its options.
+
+    Attributes:
+        name: What problems and studies call it.
+        orders: "1", "(0, 1]" or "(0, 2)".
+        memory: Whether a step depends on more than the state before it.
+        implicit: Whether a step solves an equation, so that a failure is Newton's.
+        flow: Whether its steps sample a continuous solution, which may be interpolated.
+    """
+
+    name: ClassVar[str]
+    orders: ClassVar[str] = "1"
+    memory: ClassVar[bool] = False
+    implicit: ClassVar[bool] = False
+    flow: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def build(self, system: System) -> Stepper:
+        """Return the start and the advance for `system`."""
+
+    def check(self, system: System, y0: Array) -> None:  # noqa: B027 (most have nothing to check)
+        """Raise `InputError` if the scheme cannot run this model. The numbers are concrete."""
+
+    @classmethod
+    def allows(cls, order: Any, slack: float = 0) -> Any:
+        """Say for each order whether the scheme can do it."""
+        if cls.orders == "1":
+            return order == 1
+        return (order > 0) & (order < 2 if cls.orders == "(0, 2)" else order <= 1 + slack)
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """The options by name."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _choose(self, option: str, choices: Any) -> None:
+        choice = one_of(f"a {option} of {self.name}", getattr(self, option), choices)
+        object.__setattr__(self, option, choice)
+
+
+@dataclass(frozen=True)
+class ConvolutionScheme(Scheme):
+    """A scheme whose memory is a convolution. `history="direct"` sums it term by term."""
+
+    orders = "(0, 1]"
+    memory = True
+    history: str = "fast"
+
+    def __post_init__(self) -> None:
+        self._choose("history", HISTORIES)

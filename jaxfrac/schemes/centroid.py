@@ -1,0 +1,65 @@
+"""The product rule that takes f at the kernel's centroid in each cell."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfrac.memory.weights import rectangle_weights, trapezoid_end_weights
+from jaxfrac.schemes.base import Scheme, State, Stepper, System
+from jaxfrac.schemes.newton import solve_step
+
+
+class Centroid(Scheme):
+    """y_n = y_0 + h^α/Γ(α+1)·Σ_{k=1..n} (k^α − (k−1)^α) f(ξ, y(ξ)), ξ the centroid of cell n − k.
+
+    y is interpolated linearly, which makes the last cell implicit. Orders in (0, 1]; error as
+    `trapezoid`, which it equals for linear f. The centroids move with n, so this is no convolution:
+    a run costs O(N²) calls of f. The implicit midpoint rule at order 1.
+    Source: Owolabi and Pindza, equations (7) and (8).
+    """
+
+    name = "centroid"
+    orders = "(0, 1]"
+    memory = True
+    implicit = True
+
+    def build(self, system: System) -> Stepper:
+        lags = jnp.arange(1, max(system.steps, 2) + 1)
+        lag, order = lags.astype(system.order.dtype), system.order[:, None]
+        mass = rectangle_weights(lag, order)
+        # How far each centroid lies before the end of its cell, in steps: (state, lag).
+        back = system.cast(trapezoid_end_weights(lag, order) / ((order + 1) * mass))
+        weights = system.step_power(system.order + 1)[:, None] * system.cast(mass)
+
+        def cell(end: Array, back: Array, earlier: Array, later: Array) -> Array:
+            def f(back: Array) -> Array:
+                return system.f(system.time(end - back), later + back * (earlier - later))
+
+            return _each_at_its_own(f, back)
+
+        def start(y0: Array) -> State:
+            # extra holds y_{n−1}, y_{n−2}, ... and is padded with y_0.
+            return State(y0, extra=jnp.broadcast_to(y0, (len(lags), len(y0))))
+
+        def advance(state: State, n: Array, past: None) -> State:
+            trail = state.extra
+            ends = jnp.maximum(n + 1 - lags[1:], 1)
+            older = jax.vmap(cell, (0, 1, 0, 0), 1)(ends, back[:, 1:], trail[1:], trail[:-1])
+            known = trail[-1] + jnp.where(lags[1:] <= n, weights[:, 1:] * older, 0).sum(axis=1)
+            y = solve_step(
+                known, lambda y: weights[:, 0] * cell(n, back[:, 0], state.y, y), state.y
+            )
+            return State(y, extra=jnp.concatenate([y[None], trail[:-2], trail[-1:]]))
+
+        return Stepper(advance, start)
+
+
+def _each_at_its_own(f: Callable[[Array], Array], places: Array) -> Array:
+    """Return f(places[i])[i] for each state i: its centroids depend on its order."""
+    if len(places) == 1:
+        return f(places[0])
+    if len(places) <= 8:  # XLA then drops the components that are not used.
+        return jnp.stack([f(place)[i] for i, place in enumerate(places)])
+    return jnp.diagonal(jax.vmap(f)(places))

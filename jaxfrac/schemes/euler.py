@@ -1,0 +1,23 @@
+"""Euler's method."""
+
+from jax import Array
+
+from jaxfrac.schemes.base import Scheme, State, Stepper, System
+
+
+def explicit_stepper(system: System, scale: Array) -> Stepper:
+    """Return the stepper of y_{n+1} = y_n + scale·f_n."""
+
+    def advance(state: State, n: Array, past: None) -> State:
+        return State(state.y + scale * system.f(system.time(n - 1), state.y))
+
+    return Stepper(advance)
+
+
+class Euler(Scheme):
+    """y_{n+1} = y_n + h f_n. Order 1 only; error O(h); one call of f per step."""
+
+    name = "euler"
+
+    def build(self, system: System) -> Stepper:
+        return explicit_stepper(system, system.cast(system.dt))

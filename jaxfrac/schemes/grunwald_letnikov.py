@@ -1,0 +1,24 @@
+"""The explicit Grünwald–Letnikov scheme."""
+
+from jax import Array
+
+from jaxfrac.schemes.base import Stepper, System
+from jaxfrac.schemes.differences import BinomialScheme, difference_stepper
+
+
+class GrunwaldLetnikov(BinomialScheme):
+    """y_n = M_n + h^α f_{n−1}, which at dt = 1 is the Caputo fractional difference map.
+
+    Orders in (0, 1]; error O(h); one call of f per step. Euler's method at order 1.
+    Source: Hoang, scheme (35).
+    """
+
+    name = "grunwald_letnikov"
+
+    def build(self, system: System) -> Stepper:
+        scale = system.step_power()
+
+        def rule(before: Array, n: Array, memory: Array) -> Array:
+            return memory + scale * system.f(system.time(n - 1), before)
+
+        return difference_stepper(rule, self.convolution)

@@ -1,0 +1,24 @@
+"""The product trapezoid rule after a predictor without memory."""
+
+from jax import Array
+
+from jaxfrac.schemes.base import ConvolutionScheme, State, Stepper, System
+from jaxfrac.schemes.product import TRAPEZOID, product_stepper
+
+
+class ModifiedTrapezoid(ConvolutionScheme):
+    """The corrector of `pece`, once, at y* = y_{n−1} + h^α/Γ(α+1)·f_{n−1}.
+
+    Orders in (0, 1]; error O(h^2α); two calls of f per step. Heun's method at order 1.
+    Source: the fractional scheme of Pinto, Vaz and Torres.
+    """
+
+    name = "modified_trapezoid"
+
+    def build(self, system: System) -> Stepper:
+        predict, correct = (system.step_power(system.order + k) for k in (1, 2))
+
+        def rule(state: State, t: Array, y0: Array, total: Array) -> Array:
+            return y0 + correct * (total + system.f(t, state.y + predict * state.value))
+
+        return product_stepper(system, rule, TRAPEZOID)

@@ -1,0 +1,73 @@
+"""Newton's method for the equation of an implicit step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+MOST_ITERATIONS = 50
+
+
+def solve_linear(matrix: Array, vector: Array) -> Array:
+    """Solve a linear system. Up to 3 × 3, Cramer's rule vectorises over members; LAPACK cannot."""
+    if len(vector) > 3:
+        return jnp.linalg.solve(matrix, vector)
+    if len(vector) == 1:
+        return vector / matrix[0]
+    if len(vector) == 2:
+        adjugate = jnp.array([[matrix[1, 1], -matrix[0, 1]], [-matrix[1, 0], matrix[0, 0]]])
+    else:
+        a, b, c = matrix.T
+        adjugate = jnp.stack([jnp.cross(b, c), jnp.cross(c, a), jnp.cross(a, b)])
+    return (adjugate * vector).sum(axis=1) / (adjugate[0] * matrix[:, 0]).sum()
+
+
+def _finite_jacobian(function: Callable[[Array], Array], y: Array) -> Array:
+    """Return the Jacobian, with the identity's entries where it is infinite, as for √y at 0."""
+    jacobian = jax.jacfwd(function)(y)
+    return jnp.where(jnp.isfinite(jacobian), jacobian, jnp.eye(len(y), dtype=y.dtype))
+
+
+class _Iterate(NamedTuple):
+    y: Array
+    change: Array
+    iterations: Array
+    converged: Array
+
+
+def solve_step(known: Array, implicit: Callable[[Array], Array], guess: Array) -> Array:
+    """Return the y near `guess` with y = known + implicit(y), or NaN if Newton finds none.
+
+    Derivatives are those of the solution, by the implicit function theorem.
+    """
+    # Convergence is quadratic, so after a change this small only rounding is left.
+    tolerance = jnp.finfo(guess.dtype).eps ** 0.6
+    size = lax.stop_gradient(jnp.abs(known))
+
+    def iterate(residual: Callable[[Array], Array], guess: Array) -> Array:
+        def improve(now: _Iterate) -> _Iterate:
+            error = residual(now.y)
+            change = -solve_linear(_finite_jacobian(residual, now.y), error)
+            limit = tolerance * (jnp.abs(now.y) + size)
+            # Rounding in the large states may keep one near zero from ever meeting its own limit.
+            limit = jnp.where(now.iterations < 10, limit, limit.max())
+            converged = jnp.all(jnp.abs(change) <= limit)
+            # If the last change left the domain of f, take half of it back.
+            inside = jnp.isfinite(error).all()
+            y = now.y + jnp.where(inside, change, -now.change / 2)
+            change = jnp.where(inside, change, now.change / 2)
+            return _Iterate(y, change, now.iterations + 1, converged)
+
+        def goes_on(now: _Iterate) -> Array:
+            return ~now.converged & (now.iterations < MOST_ITERATIONS) & jnp.isfinite(now.y).all()
+
+        start = _Iterate(guess, jnp.zeros_like(guess), jnp.int32(0), jnp.bool_(False))
+        last = lax.while_loop(goes_on, improve, start)
+        return jnp.where(last.converged, last.y, jnp.nan)
+
+    def solve_tangent(linear: Callable[[Array], Array], right: Array) -> Array:
+        return solve_linear(_finite_jacobian(linear, jnp.zeros_like(guess)), right)
+
+    return lax.custom_root(lambda y: y - known - implicit(y), guess, iterate, solve_tangent)

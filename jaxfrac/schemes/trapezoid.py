@@ -1,0 +1,27 @@
+"""The implicit product trapezoid rule."""
+
+from jax import Array
+
+from jaxfrac.schemes.base import ConvolutionScheme, State, Stepper, System
+from jaxfrac.schemes.newton import solve_step
+from jaxfrac.schemes.product import TRAPEZOID, product_stepper
+
+
+class Trapezoid(ConvolutionScheme):
+    """y_n = y_0 + h^α/Γ(α+2)·(Σ_{j<n} a_{j,n} f_j + f_n), solved by Newton's method.
+
+    Orders in (0, 2); error O(h²) if f(t, y(t)) is smooth, else O(h^min(2, 1+α)); a few Jacobians
+    per step. Source: the corrector of Diethelm, Ford and Freed.
+    """
+
+    name = "trapezoid"
+    orders = "(0, 2)"
+    implicit = True
+
+    def build(self, system: System) -> Stepper:
+        scale = system.step_power(system.order + 2)
+
+        def rule(state: State, t: Array, y0: Array, total: Array) -> Array:
+            return solve_step(y0 + scale * total, lambda y: scale * system.f(t, y), state.y)
+
+        return product_stepper(system, rule, TRAPEZOID)
