@@ -1,0 +1,1 @@
+"""Analyses, each written against the stepping interface alone."""

@@ -1,0 +1,169 @@
+"""Lyapunov exponents, with their uncertainty."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis.tangents import Settings, growth
+from jaxfrac.batch.datasets import check_names, dataset
+from jaxfrac.batch.jobs import job
+from jaxfrac.batch.members import Members, read_members
+from jaxfrac.batch.tiles import Work, run_members
+from jaxfrac.errors import InputError, one_of, whole_number
+from jaxfrac.limits import check_output
+from jaxfrac.problem import Problem, checked
+
+_BLOCKS = 10  # The uncertainty comes from the averages over this many parts of the run.
+_RUNNING = 200
+
+
+@job
+def lyapunov(
+    problem: Problem,
+    sweep: Mapping[str, Any] | None = None,
+    *,
+    members: Mapping[str, Any] | None = None,
+    transient: int,
+    steps: int,
+    count: int = 1,
+    memory: str = "full",
+    interval: int | None = None,
+    running: bool = False,
+) -> Callable[[], xr.Dataset]:
+    """Return the largest Lyapunov exponents, averaged over the `steps` after the `transient`.
+
+    Args:
+        problem: What all members share. It needs no end.
+        sweep: Values of each knob, which span a grid.
+        members: In place of `sweep`, paired values.
+        transient: The number of steps to discard.
+        steps: The number of steps to average over.
+        count: How many exponents, up to the number of states.
+        memory: "full" keeps the whole past. "restart" forgets it every `interval` steps, as much
+            of the literature does; the result then depends on the interval.
+        interval: With full memory, the most steps between renormalisations, which has no effect
+            on the result.
+        running: Also return the estimate as it grows, over the dim `averaged` (steps).
+
+    Returns:
+        `exponent` (per unit time), `per_step` and `uncertainty` (the exponent's standard error,
+        from block averages) over (*sweep, index), largest first; the Kaplan–Yorke `dimension`,
+        which is NaN if it needs more exponents; and `ok` and `failed_at`.
+
+    Example:
+        >>> import jaxfrac as jf
+        >>> problem = jf.Problem(jf.models.henon, y0=(0.1, 0.1), scheme="map")
+        >>> lyapunov(problem, transient=100, steps=200_000, count=2).exponent.values.round(2)
+        array([ 0.42, -1.62])
+    """
+    grid = read_members(checked(problem), sweep, members)
+    check_names(grid.knobs, ("uncertainty", "dimension", "running", "averaged"))
+    memory = one_of("a kind of memory", memory, ("full", "restart"))
+    if not isinstance(running, bool):
+        raise InputError(f"running must be true or false, not {running!r}.")
+    transient, steps = whole_number("transient", transient, 0), whole_number("steps", steps, 1)
+    interval = None if interval is None else whole_number("interval", interval, 1)
+    count = whole_number("count", count, 1)
+    _check_run(problem, grid, steps, count, memory, interval)
+    parts = min(_RUNNING, steps // _BLOCKS * _BLOCKS) if running else _BLOCKS
+    averaged = np.arange(1, parts + 1) * steps // parts
+    total = whole_number("transient + steps", transient + steps, 1)
+    check_output(grid.size * (count * (parts + 3) * 24), "Sweep fewer values")
+
+    def run() -> xr.Dataset:
+        marks = transient + np.concatenate([[0], averaged])
+        restart = interval if memory == "restart" and problem.scheme.memory else None
+        settings = Settings(
+            count, restart or (total if problem.scheme.memory else 1), bool(restart)
+        )
+        logs, failed_at = _logs(
+            problem, grid, settings, marks, interval or (16 if count == 1 else 8)
+        )
+        dt = grid.spread(problem, "dt")[..., None]
+        variables = _estimates(logs, averaged, dt, len(problem.model.states), running)
+        coords = {"index": np.arange(count)} | ({"averaged": averaged} if running else {})
+        arguments = {"transient": transient, "steps": steps, "count": count, "memory": memory}
+        arguments |= {"interval": interval, "running": running}
+        return dataset("lyapunov", problem, grid, arguments, variables, failed_at, coords)
+
+    return run
+
+
+def _check_run(
+    problem: Problem, grid: Members, steps: int, count: int, memory: str, interval: int | None
+) -> None:
+    states = problem.model.states
+    if count > len(states):
+        raise InputError(
+            f"count is {count}, but {len(states)} states have {len(states)} exponents."
+        )
+    if steps < max(_BLOCKS, interval or 0):
+        raise InputError(
+            f"steps = {steps} is too short to give an exponent. It must be at least {_BLOCKS} and "
+            "at least the interval, and thousands are usual."
+        )
+    if memory == "restart" and problem.scheme.memory:
+        if interval is None:
+            raise InputError('memory="restart" needs an interval, on which its result depends.')
+        if any((grid.spread(problem, f"order.{state}") > 1).any() for state in states):
+            raise InputError('above order 1 a restart would lose the slope. Use memory="full".')
+
+
+def _logs(
+    problem: Problem, grid: Members, settings: Settings, marks: np.ndarray, interval: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the tangents' growth between marks (*sweep, tangent, part) and the step of failure."""
+
+    def measure(members: Members, interval: int) -> list[np.ndarray]:
+        shared = (marks.astype(np.int32), np.int32(interval))
+        copies, output = 1 + settings.tangents, len(marks) * settings.tangents
+        work = Work("lyapunov", growth, settings, shared, copies, output)
+        return [x.reshape(members.size, -1) for x in run_members(problem, members, work)]
+
+    logs, failed_at, strained = measure(grid, interval)
+    again = np.flatnonzero(strained & (failed_at < 0))
+    if again.size and interval > 1:  # Their tangents overflowed or collapsed within an interval.
+        logs[again], failed_at[again], _ = measure(Members(grid.at(again), bool(grid.knobs)), 1)
+    logs = logs.astype(np.float64).reshape(*grid.shape, len(marks), settings.tangents)
+    failed_at = failed_at.reshape(grid.shape)
+    # A tangent can fail on a sound orbit, where f has an infinite slope.
+    lost = (np.isnan(logs) | (logs == np.inf)).any(axis=-1)
+    first_lost = np.where(lost.any(axis=-1), marks[lost.argmax(axis=-1)], -1).astype(np.int32)
+    failed_at = np.where(failed_at < 0, first_lost, failed_at)
+    logs[failed_at >= 0] = np.nan
+    return logs[..., 1:, :].swapaxes(-1, -2), failed_at
+
+
+def _estimates(
+    logs: np.ndarray, averaged: np.ndarray, dt: np.ndarray, states: int, running: bool
+) -> dict[str, Any]:
+    largest_first = np.argsort(-logs.sum(axis=-1), axis=-1, kind="stable")
+    logs = np.take_along_axis(logs, largest_first[..., None], axis=-2)
+    per_step = logs.sum(axis=-1) / averaged[-1]
+    lengths = np.diff(averaged, prepend=0).reshape(_BLOCKS, -1).sum(axis=-1)
+    with np.errstate(invalid="ignore", divide="ignore"):  # An exponent may be −∞.
+        blocks = logs.reshape(*logs.shape[:-1], _BLOCKS, -1).sum(axis=-1) / lengths
+        uncertainty = blocks.std(axis=-1, ddof=1) / np.sqrt(_BLOCKS)
+        dimension = _kaplan_yorke(per_step, states)
+    variables = {
+        "exponent": (("index",), per_step / dt),
+        "per_step": (("index",), per_step),
+        "uncertainty": (("index",), uncertainty / dt),
+        "dimension": ((), dimension),
+    }
+    if running:
+        estimate = logs.cumsum(axis=-1) / averaged / dt[..., None]
+        return variables | {"running": (("index", "averaged"), estimate)}
+    return variables
+
+
+def _kaplan_yorke(exponents: np.ndarray, states: int) -> np.ndarray:
+    """Return k + (λ_1 + ... + λ_k)/|λ_{k+1}|, for the last k at which that sum is not negative."""
+    count = exponents.shape[-1]
+    expanding = exponents.cumsum(axis=-1) >= 0
+    k = expanding.sum(axis=-1)
+    following = np.take_along_axis(exponents, np.minimum(k, count - 1)[..., None], axis=-1)[..., 0]
+    dimension = k + np.where(expanding, exponents, 0).sum(axis=-1) / np.abs(following)
+    return np.where(k < count, dimension, states if count == states else np.nan)

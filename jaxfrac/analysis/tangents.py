@@ -1,0 +1,213 @@
+"""Follow tangents along one run, and measure how they grow.
+
+Tangents come from `jvp` of the scheme's own advance. With memory, a tangent has a history of its
+own, and each renormalisation applies the same R⁻¹ to all of it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfrac import lanes
+from jaxfrac.driver import NEVER, Carry, Run, count_finite, counted_failure
+from jaxfrac.problem import Problem
+
+_FEW_TANGENTS = 6
+
+
+class Settings(NamedTuple):
+    """`horizon` is the most steps that the memory spans; with `restart`, it starts again then."""
+
+    tangents: int
+    horizon: int
+    restart: bool
+
+
+class Bundle(NamedTuple):
+    """An orbit with its tangents, whose arrays have one more axis in front.
+
+    `logs` sums the logarithms of their growth. `strain` is 1 once a renormalisation came so late
+    that digits were lost, else 0.
+    """
+
+    orbit: Any
+    tangents: Any
+    logs: Array
+    strain: Array
+
+
+def _pushed(function: Callable[[Any], Any], point: Any, tangents: Any) -> tuple[Any, Any, Any]:
+    """Return the value of `function`, the images of the tangents, and its second result."""
+
+    def one(tangent: Any) -> Any:
+        return jax.jvp(function, (point,), (tangent,), has_aux=True)
+
+    return jax.vmap(one, out_axes=(None, 0, None))(tangents)
+
+
+def _orthonormalised(tangents: Any, vectors: Array) -> tuple[Any, Array]:
+    """Return R⁻¹ applied to all of `tangents`, and |diag R|, where `vectors`.T = QR.
+
+    A vector of length zero is left as it is.
+    """
+    count = len(vectors)
+    if count > _FEW_TANGENTS:
+        r = jnp.linalg.qr(vectors.T, mode="r")
+        lengths = jnp.abs(jnp.diagonal(r))
+        r = r + jnp.diag(lengths == 0)
+
+        def divided(x: Array) -> Array:
+            rows = jax.scipy.linalg.solve_triangular(r.T, x.reshape(count, -1), lower=True)
+            return rows.reshape(x.shape)
+
+        return jax.tree.map(divided, tangents), lengths
+    # Gram–Schmidt vectorises over members, which LAPACK's QR does not.
+    done: list[Any] = []
+    found = []
+    for i in range(count):
+        row = jax.tree.map(lambda x, i=i: x[i], (vectors, tangents))
+        for earlier in done:
+            overlap = jnp.sum(row[0] * earlier[0])
+            row = jax.tree.map(lambda x, e, c=overlap: x - c * e, row, earlier)
+        found.append(jnp.sqrt(jnp.sum(row[0] ** 2)))
+        scale = 1 / jnp.where(found[-1] == 0, 1, found[-1])
+        done.append(jax.tree.map(lambda x, c=scale: c * x, row))
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *done)[1], jnp.stack(found)
+
+
+def _directions(count: int, states: int, dtype: Any) -> np.ndarray:
+    """Return orthonormal rows in general position: an axis may lie in an invariant subspace."""
+    random = np.random.RandomState(0).standard_normal((states, count))
+    return np.linalg.qr(random)[0].T.astype(dtype)
+
+
+def _renormalised(bundle: Bundle, memory: bool) -> Bundle:
+    vectors = bundle.tangents.state.y
+    tangents, lengths = _orthonormalised(bundle.tangents, vectors)
+    limits = jnp.finfo(vectors.dtype)
+    sound = (lengths > limits.tiny**0.45) & (lengths < limits.max**0.45)
+    if len(vectors) > 1:
+        sound &= lengths > limits.eps**0.6 * jnp.abs(vectors).max(axis=1)
+    if memory:  # The tangent lives on in its history.
+        lengths = jnp.where(lengths == 0, 1, lengths)
+    else:  # It is gone, as at a superstable point: count −∞, and go on with a new one.
+        new = jnp.where(
+            lengths[:, None] == 0, _directions(*vectors.shape, vectors.dtype), tangents.state.y
+        )
+        tangents = Carry(tangents.state._replace(y=new))
+    strain = jnp.where(sound.all(), bundle.strain, 1)
+    return Bundle(bundle.orbit, tangents, bundle.logs + jnp.log(lengths), strain)
+
+
+class _Leg(NamedTuple):
+    """How to go from one renormalisation to the next, on a bundle in some inner form."""
+
+    enter: Callable[[Bundle], Any]
+    advance: Callable[[Any, Array, Array], tuple[Any, Array]]  # (inner, done, length)
+    leave: Callable[[Any], Bundle]
+
+
+def _leg_without_memory(run: Run, bundle: Bundle) -> _Leg:
+    def step(now: Bundle, n: Array) -> Bundle:
+        def advance(carry: Carry) -> tuple[Carry, None]:
+            return Carry(run.stepper.advance(carry.state, n, None)), None
+
+        orbit, tangents, _ = _pushed(advance, now.orbit, now.tangents)
+        return now._replace(orbit=orbit, tangents=tangents)
+
+    apart = lanes.Steps(bundle, step, lambda now, _: _renormalised(now, memory=False))
+
+    def advance(now: Bundle, done: Array, length: Array) -> tuple[Bundle, Array]:
+        def counted(n: Array, both: tuple[Bundle, Array]) -> tuple[Bundle, Array]:
+            now = apart.steps[0](both[0], n)
+            return now, count_finite(both[1], now.orbit.state.y)
+
+        now, count = lax.fori_loop(done + 1, done + length + 1, counted, (now, run.system.cast(1)))
+        return apart.steps[1](now, done), counted_failure(count, done)
+
+    return _Leg(apart.split, advance, apart.join)
+
+
+def _leg_with_memory(run: Run, settings: Settings) -> _Leg:
+    classical = run.system.order == 1
+
+    def advance(now: Bundle, done: Array, length: Array) -> tuple[Bundle, Array]:
+        # The step at which the memory began. At order 1 a scheme without a history has none.
+        began = done - done % settings.horizon if settings.restart else jnp.int32(0)
+        if run.history is None:
+            began = jnp.where(classical.all(), done, began)
+        here, both = run, (now.orbit, now.tangents)
+        if settings.restart or run.history is None:
+            here = run.from_step(began)
+            fresh = _started(here, now.orbit.state.y, now.tangents.state.y)
+            both = jax.tree.map(lambda new, old: jnp.where(began == done, new, old), fresh, both)
+
+        def block(carry: Carry) -> tuple[Carry, Array]:
+            carry, _, failure = here.block(carry, done - began, length)
+            return carry, failure
+
+        orbit, tangents, failure = _pushed(block, *both)
+        if run.history is not None and not settings.restart:
+            tangents = _without_classical_memory(tangents, classical)
+        now = _renormalised(now._replace(orbit=orbit, tangents=tangents), memory=True)
+        return now, jnp.where(failure == NEVER, NEVER, failure + began)
+
+    return _Leg(lambda bundle: bundle, advance, lambda bundle: bundle)
+
+
+def _without_classical_memory(tangents: Carry, classical: Array) -> Carry:
+    """Start the tangent's history anew for the states of order 1, where that changes nothing.
+
+    Kept as y_0 + Σ f, a tangent that shrinks exponentially would soon be all rounding error, and
+    every negative exponent would come out as zero.
+    """
+    state, origin = tangents.state, tangents.origin
+    assert origin is not None
+    origin = origin._replace(
+        y=jnp.where(classical, state.y, origin.y),
+        value=jnp.where(classical, state.value, origin.value),
+    )
+    return Carry(state, origin, jnp.where(classical[:, None], 0, tangents.store))
+
+
+def _started(run: Run, y0: Array, directions: Any) -> tuple[Carry, Carry]:
+    return _pushed(lambda y: (run.start(y), None), y0, directions)[:2]
+
+
+def growth(
+    problem: Problem, settings: Settings, marks: Array, interval: Array
+) -> tuple[Array, ...]:
+    """Run to each step of `marks` in turn, and renormalise at least every `interval` steps.
+
+    Return the logarithm of each tangent's growth between marks (mark, tangent), the step of
+    failure or −1, and whether a shorter interval was needed.
+    """
+    run = Run(problem, settings.horizon)
+    directions = _directions(settings.tangents, len(run.y0), run.y0.dtype)
+    zeros = jnp.zeros(settings.tangents, run.y0.dtype)
+    bundle = Bundle(*_started(run, run.y0, directions), zeros, run.system.cast(0))
+    if run.has_memory:
+        leg, interval = _leg_with_memory(run, settings), jnp.minimum(interval, run.length)
+    else:
+        leg = _leg_without_memory(run, bundle)
+
+    def to_mark(now: tuple[Bundle, Array, Array], mark: Array) -> tuple[Any, Array]:
+        def one_leg(now: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            inner, done, failed_at = now
+            length = jnp.minimum(interval, mark - done)
+            if settings.restart:
+                length = jnp.minimum(length, settings.horizon - done % settings.horizon)
+            inner, failure = leg.advance(inner, done, length)
+            return inner, done + length, jnp.minimum(failed_at, failure)
+
+        start = (leg.enter(now[0]._replace(logs=zeros)), *now[1:])
+        inner, done, failed_at = lax.while_loop(lambda now: now[1] < mark, one_leg, start)
+        bundle = leg.leave(inner)
+        return (bundle, done, failed_at), bundle.logs
+
+    (bundle, _, failed_at), logs = lax.scan(to_mark, (bundle, jnp.int32(0), NEVER), marks)
+    return logs, jnp.where(failed_at == NEVER, -1, failed_at), bundle.strain > 0

@@ -1,0 +1,108 @@
+"""Results as xarray Datasets that say how to make them again."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxfrac.batch.members import Members
+from jaxfrac.errors import InputError
+from jaxfrac.problem import Problem
+from jaxfrac.solution import Solution, saves_for
+from jaxfrac.splits import Split
+from jaxfrac.version import RESULT_FORMAT, VERSION
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    return getattr(value, "text", None) or f"<{getattr(value, '__name__', type(value).__name__)}>"
+
+
+def _split_table(split: Split, states: tuple[str, ...]) -> dict[str, Any]:
+    table: dict[str, Any] = {states[i]: {"gain": g, "loss": loss} for i, g, loss in split.terms}
+    return table | ({"denominator": split.denominator} if split.denominator else {})
+
+
+def attributes(job: str, problem: Problem, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a result's attributes. The problem and the arguments are JSON, as netCDF is flat."""
+    model = problem.model
+    splits = {name: _split_table(split, model.states) for name, split in model.splits.items()}
+    described = {
+        "model": {
+            "name": model.name,
+            "states": model.states,
+            "equations": model.equations,
+            "splits": splits,
+        },
+        "params": problem.params,
+        **{key: getattr(problem, key) for key in ("y0", "dy0", "order", "dt", "t0", "steps")},
+        "scheme": {"name": problem.scheme.name, **problem.scheme.options},
+        "dtype": problem.dtype.name,
+    }
+    return {
+        "format_version": RESULT_FORMAT,
+        "job": job,
+        "problem": json.dumps(described, default=_plain, ensure_ascii=False),
+        "arguments": json.dumps(arguments, default=_plain, ensure_ascii=False),
+        "jaxfrac_version": VERSION,
+        "jax_version": jax.__version__,
+        "numpy_version": np.__version__,
+    }
+
+
+def check_names(taken: Iterable[str], by_result: Iterable[str]) -> None:
+    """Refuse states or swept knobs that have the name of a part of this job's result."""
+    for name in set(taken) & set(by_result):
+        raise InputError(f'"{name}" is a part of this job\'s result. Rename yours, as "{name}_".')
+
+
+def dataset(
+    job: str,
+    problem: Problem,
+    members: Members,
+    arguments: Mapping[str, Any],
+    variables: Mapping[str, tuple[tuple[str, ...], Any]],
+    failed_at: np.ndarray | None,
+    coords: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Return a job's result. Each variable gives the dims that follow the members' own."""
+    data = {name: (members.dims + dims, values) for name, (dims, values) in variables.items()}
+    if failed_at is not None:
+        data |= {"ok": (members.dims, failed_at < 0), "failed_at": (members.dims, failed_at)}
+    varied = {"members" if members.paired else "sweep": list(members.knobs)}
+    attrs = attributes(job, problem, {**varied, **arguments})
+    return xr.Dataset(data, members.coords | dict(coords or {}), attrs)
+
+
+def by_state(problem: Problem, dims: tuple[str, ...], values: np.ndarray) -> dict[str, Any]:
+    """Return a variable per state, from values whose last axis is the state."""
+    return {state: (dims, values[..., i]) for i, state in enumerate(problem.model.states)}
+
+
+def as_dataset(result: Any) -> xr.Dataset:
+    """Return any job's result as a Dataset."""
+    if isinstance(result, xr.Dataset):
+        return result
+    if isinstance(result, Solution):
+        if result.y.ndim != 2:
+            raise InputError("this Solution is a batch from vmap. For many runs, use jf.ensemble.")
+        problem = result.problem
+        steps = saves_for(problem, result.save_every).steps()
+        return dataset(
+            "solve",
+            problem,
+            Members({}),
+            {"save_every": result.save_every},
+            by_state(problem, ("t",), np.asarray(result.y)),
+            np.asarray(result.failed_at),
+            {"t": float(problem.t0) + steps * float(problem.dt)},
+        )
+    if hasattr(result, "to_dataset") and not isinstance(result, xr.DataArray):
+        return result.to_dataset()
+    raise InputError(f"expected the result of a jaxfrac job, not {type(result).__name__}.")

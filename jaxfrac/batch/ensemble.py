@@ -1,0 +1,82 @@
+"""Trajectories of many members."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.batch.datasets import by_state, dataset
+from jaxfrac.batch.jobs import job
+from jaxfrac.batch.members import Members, read_members
+from jaxfrac.batch.tiles import Work, run_members
+from jaxfrac.driver import Saves, record
+from jaxfrac.errors import one_of
+from jaxfrac.limits import check_output
+from jaxfrac.problem import Problem, checked
+from jaxfrac.solution import saves_for
+
+
+def recording(name: str, problem: Problem, saves: Saves, **more: Any) -> Work:
+    """Return the work of saving some steps. Its arrays are the values and the step of failure."""
+    output = saves.size * len(problem.model.states)
+    check_output(32 * output, "Save fewer steps")
+    return Work(name, record, saves, output=output, **more)
+
+
+@job
+def ensemble(
+    problem: Problem,
+    sweep: Mapping[str, Any] | None = None,
+    *,
+    members: Mapping[str, Any] | None = None,
+    save_every: int = 1,
+    save: str = "all",
+) -> Callable[[], xr.Dataset]:
+    """Run a problem for many values of its knobs.
+
+    Args:
+        problem: What all members share.
+        sweep: Values of each knob. They span a grid, with a dim named after each knob.
+        members: In place of `sweep`, equally long lists that are paired along the dim `member`.
+        save_every: Save one step in so many, and always the first and the last.
+        save: "final" keeps only the last point, and drops `t`.
+
+    Returns:
+        A variable per state over (*sweep, t), and `ok` and `failed_at` for each member. If `dt`
+        varies, the number of steps does not: the last dim is `step`, with a `t` per member.
+
+    Example:
+        >>> import jaxfrac as jf
+        >>> problem = jf.Problem(jf.models.logistic_map, y0=[0.1], steps=200, scheme="map")
+        >>> ensemble(problem, {"r": [2, 2.5]}, save="final")["x"].values.round(6)
+        array([0.5, 0.6])
+    """
+    grid = read_members(checked(problem), sweep, members)
+    saves = saves_for(problem, save_every)
+    save = one_of("a way to save", save, ("all", "final"))
+    if save == "final":
+        saves = Saves(saves.last, 1, saves.last)
+    work = recording("ensemble", problem, saves)
+    remedy = 'Raise save_every, use save="final", or sweep fewer values'
+    check_output(grid.size * (work.output * problem.dtype.itemsize + 5), remedy)
+
+    def run() -> xr.Dataset:
+        values, failed_at = run_members(problem, grid, work)
+        if save == "final":
+            variables, coords = by_state(problem, (), values[..., 0, :]), {}
+        else:
+            dim, coords = _times(problem, grid, saves.steps())
+            variables = by_state(problem, (dim,), values)
+        arguments = {"save_every": saves.every, "save": save}
+        return dataset("ensemble", problem, grid, arguments, variables, failed_at, coords)
+
+    return run
+
+
+def _times(problem: Problem, grid: Members, steps: np.ndarray) -> tuple[str, dict[str, Any]]:
+    if "dt" not in grid.knobs:
+        return "t", {"t": problem.t0 + steps * problem.dt}
+    t = problem.t0 + steps * grid.spread(problem, "dt")[..., None]
+    per_member = np.broadcast_to(t, (*grid.shape, len(steps)))
+    return "step", {"step": steps, "t": ((*grid.dims, "step"), per_member)}

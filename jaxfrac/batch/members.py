@@ -1,0 +1,87 @@
+"""The members of an ensemble: a grid of knob values, or equally long lists of them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxfrac.errors import InputError, listed, located
+from jaxfrac.problem import Problem
+from jaxfrac.values import as_numbers, is_traced
+
+
+@dataclass(frozen=True)
+class Members:
+    """The values of each varied knob. With `paired`, they share the one dim `member`."""
+
+    knobs: Mapping[str, np.ndarray]
+    paired: bool = False
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return ("member",) if self.paired else tuple(self.knobs)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        lengths = tuple(len(values) for values in self.knobs.values())
+        return lengths[:1] if self.paired else lengths
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        coords = {"member": ("member", np.arange(self.size))} if self.paired else {}
+        for name, values in self.knobs.items():
+            coords[name] = ("member" if self.paired else name, values.copy())
+        return coords
+
+    def at(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the knobs of the members with these numbers. The grid is never built whole."""
+        if self.paired or not self.knobs:
+            return {name: values[numbers] for name, values in self.knobs.items()}
+        places = np.unravel_index(numbers, self.shape)
+        return {name: self.knobs[name][i] for name, i in zip(self.knobs, places, strict=True)}
+
+    def spread(self, problem: Problem, name: str) -> np.ndarray:
+        """Return a knob's value for each member, in a shape that broadcasts to `shape`."""
+        if name not in self.knobs and name.startswith("order.") and "order" in self.knobs:
+            name = "order"
+        if name not in self.knobs:
+            return np.full((1,) * len(self.dims), problem.knobs[name])
+        along = [-1 if self.paired or dim == name else 1 for dim in self.dims]
+        return self.knobs[name].reshape(along)
+
+
+def read_members(problem: Problem, sweep: Any = None, members: Any = None) -> Members:
+    """Check a job's `sweep` or `members` against the problem."""
+    if sweep is not None and members is not None:
+        raise InputError("give sweep (a grid) or members (paired values), not both.")
+    label, given = ("sweep", sweep) if members is None else ("members", members)
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f'{label} must map knobs to values, as in {{"order": [0.8, 0.9]}}.')
+    with located(label):
+        knobs = {name: _values(problem, name, values) for name, values in (given or {}).items()}
+    if members is not None and len({len(values) for values in knobs.values()}) != 1:
+        lengths = listed(f"{name} has {len(values)}" for name, values in knobs.items())
+        raise InputError(
+            f"members pairs equally long lists, but {lengths or 'there are none'}. "
+            "For a grid, use sweep."
+        )
+    return Members(knobs, paired=members is not None)
+
+
+def _values(problem: Problem, name: str, given: Any) -> np.ndarray:
+    problem.check_knob(name)
+    if np.shape(problem.params.get(name, 0)):
+        raise InputError(f"{name} is an array. Only parameters that are one number can vary.")
+    if not isinstance(given, np.ndarray) and is_traced(given):
+        raise InputError(f"{name} is traced. Under jit or grad, use jax.vmap of jf.solve.")
+    values = as_numbers(name, given)
+    if values.ndim != 1 or not values.size:
+        raise InputError(f"{name} needs a flat list of one value or more, not {given!r:.60}.")
+    problem.check_range(name, values)
+    return values
