@@ -1,0 +1,42 @@
+"""Ensembles of fractional-order dynamical systems, in JAX."""
+
+import os
+
+import jax
+
+from jaxfrac import models, schemes
+from jaxfrac.analysis.bifurcation import bifurcation
+from jaxfrac.analysis.convergence import convergence
+from jaxfrac.analysis.lyapunov import lyapunov
+from jaxfrac.batch.ensemble import ensemble
+from jaxfrac.errors import InputError
+from jaxfrac.files.results import load, save
+from jaxfrac.model import Model
+from jaxfrac.plots import plot
+from jaxfrac.problem import Problem
+from jaxfrac.solution import Solution, Status, solve
+from jaxfrac.special import mittag_leffler
+from jaxfrac.version import VERSION as __version__
+
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "InputError",
+    "Model",
+    "Problem",
+    "Solution",
+    "Status",
+    "__version__",
+    "bifurcation",
+    "convergence",
+    "ensemble",
+    "load",
+    "lyapunov",
+    "mittag_leffler",
+    "models",
+    "plot",
+    "save",
+    "schemes",
+    "solve",
+]

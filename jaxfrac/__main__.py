@@ -1,0 +1,5 @@
+"""`python -m jaxfrac`."""
+
+from jaxfrac.cli import main
+
+main(prog_name="jaxfrac")

@@ -1,0 +1,101 @@
+"""The `jaxfrac` command."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxfrac import models as built_in
+from jaxfrac.errors import InputError, located
+from jaxfrac.files.atomic import write_whole
+from jaxfrac.files.results import load
+from jaxfrac.plots import plot as picture
+from jaxfrac.study.reader import read_study
+from jaxfrac.study.runner import run_tasks
+from jaxfrac.study.starters import starter
+from jaxfrac.version import VERSION
+
+_PATH = click.Path(path_type=Path)
+
+
+class _Commands(click.Group):
+    """Every command reports bad input by one message and status 2."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(2)
+        except BrokenPipeError:
+            raise
+        except (OSError, MemoryError) as error:
+            cause = str(error) or "out of memory"
+            raise click.ClickException(f"{cause}. Earlier results are untouched.") from None
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted. Finished results are kept.", err=True)
+            sys.stdout.flush()
+            os._exit(
+                130
+            )  # Compiled code cannot be interrupted, and a normal exit would wait for it.
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(VERSION, prog_name="jaxfrac")
+def main() -> None:
+    """Ensembles of fractional-order dynamical systems.
+
+    \b
+    To begin:
+      jaxfrac new eco_epidemic > study.toml
+      jaxfrac run study.toml
+    """
+
+
+@main.command()
+@click.argument("study", type=_PATH)
+@click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="KNOB=VALUE",
+    help="Set a knob (order=0.9) or a job's key (lyapunov.steps=1000). May be repeated.",
+)
+@click.option(
+    "--out", type=_PATH, help="The folder for results. [default: STUDY_results beside it]"
+)
+def run(study: Path, settings: tuple[str, ...], out: Path | None) -> None:
+    """Run the jobs of a study file."""
+    tasks = read_study(study, settings)
+    for line in run_tasks(tasks, out or study.with_name(f"{study.stem}_results")):
+        click.echo(line)
+
+
+@main.command()
+@click.argument("model")
+def new(model: str) -> None:
+    """Print a commented study of a built-in model."""
+    click.echo(starter(model), nl=False)
+
+
+@main.command()
+def models() -> None:
+    """List the built-in models, with their equations."""
+    click.echo("\n\n".join(f"{x}: {getattr(built_in, x).__doc__}" for x in built_in.__all__))
+
+
+@main.command()
+@click.argument("result", type=_PATH)
+@click.option("--out", type=_PATH, help="A .png, .pdf or .svg file. [default: RESULT as .png]")
+def plot(result: Path, out: Path | None) -> None:
+    """Draw a saved result."""
+    if out and out.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--out must end in .png, .pdf or .svg, not {out.name}.")
+    data = load(result)
+    out = out or result.with_suffix(".png")
+    with located(str(result)):
+        figure = picture(data)
+    write_whole({out: figure.savefig})
+    click.echo(f"Wrote {out}.")

@@ -1,0 +1,61 @@
+"""Save results as netCDF or CSV, and load them again."""
+
+import functools
+import numbers
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from jaxfrac.batch.datasets import as_dataset
+from jaxfrac.errors import InputError, located
+from jaxfrac.files.atomic import as_path, write_whole
+from jaxfrac.files.table import read_table, write_table
+from jaxfrac.version import RESULT_FORMAT
+
+
+def _is_table(path: Path) -> bool:
+    if path.suffix.lower() not in (".nc", ".csv"):
+        raise InputError(f'{path}: the name must end in ".nc" (netCDF) or ".csv".')
+    return path.suffix.lower() == ".csv"
+
+
+def writer(result: Any, path: Path) -> Callable[[Path], Any]:
+    """Return the function that writes `result` in the format that `path` names."""
+    data = as_dataset(result)
+    data = data.assign_attrs({"format_version": RESULT_FORMAT} | data.attrs)
+    if _is_table(path):
+        return functools.partial(write_table, data)
+    return functools.partial(data.to_netcdf, engine="h5netcdf")
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Save a result as netCDF (.nc) or CSV (.csv). An older file stays until the new is whole."""
+    target = as_path(path)
+    write_whole({target: writer(result, target)})
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Return the Dataset that `save` wrote."""
+    source = as_path(path)
+    table = _is_table(source)
+    with located(str(source)):
+        if not source.is_file():
+            raise InputError("there is no such file.")
+        try:
+            data = read_table(source) if table else xr.load_dataset(source, engine="h5netcdf")
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"it is damaged, or not a result of jaxfrac ({error}).") from error
+        version = data.attrs.get("format_version")
+        if not isinstance(version, numbers.Integral):
+            raise InputError("it has no format_version, so it is not a result of jaxfrac.")
+        if int(version) > RESULT_FORMAT:
+            raise InputError(
+                f"it has format version {version}, and this jaxfrac reads up to {RESULT_FORMAT}. "
+                "Upgrade jaxfrac."
+            )
+    return data

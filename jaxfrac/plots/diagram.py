@@ -1,0 +1,32 @@
+"""Bifurcation diagrams."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxfrac.plots import canvas as c
+
+
+def bifurcation_diagram(data: xr.Dataset) -> Figure:
+    """Draw each state's samples against the longest knob."""
+    heading, points = c.title(data), c.described(data, "arguments")["points"]
+    data, dim, knob = c.main_axis(data)
+    figure, axes = c.panels(heading, c.states_of(data), c.label(knob))
+    # Dots shrink and fade as they crowd, so that the density of an attractor shows.
+    size = float(np.clip(45 / np.sqrt(data.sizes[dim]), 0.7, 5))
+    keys = {}
+    for state, ax in axes.items():
+        ax.set_xscale(c.scale_of(data[knob]))
+        c.fit_limits(ax, data[state], data["ok"])
+        alpha = float(np.clip(1e5 / max(int(data[state].count()), 1), 0.15, 1))
+        for text, colour, part in c.groups(data, dim):
+            y = part[state].where(part["ok"]).transpose(dim, ...).values
+            x = np.repeat(part[knob].values, y.size // len(y))
+            ax.plot(x, y.ravel(), "o", ms=size, mew=0, color=colour, alpha=alpha, rasterized=True)
+            c.mark_failed(ax, part[knob], part["ok"], c.failures(data))
+            if text:
+                keys[text] = Line2D([], [], ls="", marker="o", color=colour, label=text)
+        ax.set_ylabel({"peaks": f"peaks of {state}"}.get(points, state))
+    c.legend(figure, list(keys.values()))
+    return figure

@@ -1,0 +1,94 @@
+"""Pictures of trajectories, and of where they end."""
+
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+
+from jaxfrac.plots import canvas as c
+
+_MOST_CURVES = 400
+
+
+def members_drawn(data: xr.Dataset) -> tuple[xr.Dataset, list[str], Any, str]:
+    """Return the members to draw along one dim `_run`, with their labels, colours and a note.
+
+    Few members are told apart by a legend. Many get no labels, and are coloured by their main knob.
+    """
+    dims, knobs = c.member_dims(data), [k for k in c.varied(data) if k in data.coords]
+    shape = [data.sizes[dim] for dim in dims]
+    size = int(np.prod(shape))
+    numbers = np.unique(np.linspace(0, size - 1, _MOST_CURVES).round().astype(int))
+    places = zip(dims, np.unravel_index(numbers, shape) if dims else (), strict=True)
+    runs = data.isel({dim: xr.DataArray(place, dims="_run") for dim, place in places})
+    runs = runs if dims else runs.expand_dims("_run")
+    knobs = [knob for knob in knobs if data[knob].ndim]
+    labels = [
+        ", ".join(f"{knob} = {float(runs[knob][i]):g}" for knob in knobs)
+        for i in range(size if size <= len(c.COLOURS) else 0)
+    ]
+    note = f" ({len(numbers)} of {size:,} members)" if len(numbers) < size else ""
+    return runs, labels, c.COLOURS[:size] if labels else None, note
+
+
+def colour_bar(figure: Figure, data: xr.Dataset, runs: xr.Dataset) -> Any:
+    """Add a colour bar for the main knob, and return each run's colour."""
+    _, _, knob = c.main_axis(data)
+    norm = LogNorm if c.scale_of(data[knob]) == "log" else Normalize
+    scale = ScalarMappable(norm(data[knob].min(), data[knob].max()), mpl.colormaps["viridis"])
+    figure.colorbar(scale, ax=figure.axes, label=c.label(knob), aspect=40)
+    return scale.to_rgba(runs[knob].values)
+
+
+def trajectories(data: xr.Dataset) -> Figure:
+    """Draw each state against time."""
+    if "t" not in data.dims and "step" not in data.dims:
+        return final_values(data)
+    runs, labels, colours, note = members_drawn(data)
+    figure, axes = c.panels(c.title(data) + note, c.states_of(data), c.label("t"))
+    colours = colours or colour_bar(figure, data, runs)
+    for state, ax in axes.items():
+        t, y = (x.transpose("_run", ...).values for x in xr.broadcast(runs["t"], runs[state]))
+        c.fit_limits(ax, runs[state], runs["ok"])
+        low, high = ax.get_ylim()
+        y = y.clip(low - 1e3 * (high - low), high + 1e3 * (high - low))
+        if labels:
+            for i, text in enumerate(labels):
+                ax.plot(t[i], y[i], color=colours[i], label=text or None)
+        else:
+            ax.add_collection(LineCollection(list(np.stack([t, y], -1)), colors=colours, lw=0.7))
+        ax.set_xlim(t.min(), t.max() if t.max() > t.min() else None)
+        failed = np.flatnonzero(~runs["ok"].values)
+        last = np.maximum(np.isfinite(y[failed]).sum(axis=1) - 1, 0)
+        if failed.size:
+            ends = t[failed, last], y[failed, last].clip(low, high)
+            ax.plot(*ends, "x", color=c.FAILED, mew=2, clip_on=False, label=c.failures(data))
+    c.legend(figure)
+    return figure
+
+
+def final_values(data: xr.Dataset) -> Figure:
+    """Draw each state's one value against the knobs."""
+    states = c.states_of(data)
+    if c.is_plane(data):
+        figure, axes = c.panels(c.title(data), states, "")
+        for state, ax in axes.items():
+            figure.colorbar(c.plane(ax, data, data[state]), label=f"final {state}")
+            ax.label_outer()
+        c.legend(figure, c.failed_patch(data))
+        return figure
+    heading = c.title(data)
+    data, dim, knob = c.main_axis(data)
+    figure, axes = c.panels(heading, states, c.label(knob))
+    for state, ax in axes.items():
+        for text, colour, part in c.groups(data, dim):
+            ax.plot(part[knob], part[state], ".", color=colour, markersize=4, label=text or None)
+            c.mark_failed(ax, part[knob], part["ok"], c.failures(data))
+        ax.set(ylabel=f"final {state}", xscale=c.scale_of(data[knob]))
+    c.legend(figure)
+    return figure

@@ -1,0 +1,1 @@
+"""Study files: reading, running and starting them."""

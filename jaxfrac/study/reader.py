@@ -1,0 +1,161 @@
+"""Turn a study into jobs that are checked and ready to run."""
+
+import functools
+import inspect
+import tomllib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from jaxfrac import models, schemes
+from jaxfrac.batch.members import read_members
+from jaxfrac.errors import InputError, listed, located, one_of, whole_number
+from jaxfrac.model import Model
+from jaxfrac.problem import Problem
+from jaxfrac.study.jobs import JOBS, Task
+from jaxfrac.study.sweeps import read_sweep, table
+from jaxfrac.study.text import read_tables
+from jaxfrac.values import as_numbers
+from jaxfrac.version import STUDY_FORMAT
+
+_VARIED = ("sweep", "members")
+_PROBLEM_KEYS = [key for key in inspect.signature(Problem).parameters if key != "model"]
+
+
+def read_study(path: Path, settings: Sequence[str] = ()) -> dict[str, Task]:
+    """Return each job of a study, in the order written. `settings` are the texts of --set."""
+    with located(str(path)):
+        study = read_tables(path)
+        version = whole_number("format_version", study.pop("format_version", STUDY_FORMAT), 1)
+        if version > STUDY_FORMAT:
+            raise InputError(f"it has the newer format version {version}. Upgrade jaxfrac.")
+        table(study, ("model", "problem", *_VARIED, *JOBS), required=("model", "problem"))
+
+    def at(name: str) -> Any:
+        return located(f"{path}, [{name}]")
+
+    for name in study:
+        with at(name):
+            study[name] = table(study[name])
+    knobs = _apply_settings(study, settings)
+    jobs = [name for name in study if name in JOBS]
+    if not jobs:
+        raise InputError(f"{path}: it has no job. Add a table for one of: {listed(JOBS)}.")
+    sweeps = []
+    for place, holder in (("", study), *((f"{job}.", study[job]) for job in jobs)):
+        for key in (key for key in _VARIED if key in holder):
+            with at(place + key):  # A knob that --set fixes is no longer swept.
+                holder[key] = {k: v for k, v in read_sweep(holder[key]).items() if k not in knobs}
+                sweeps.append((place + key, key, holder[key], _stand_ins(holder[key])))
+    stand_ins = {name: value for *_, found in reversed(sweeps) for name, value in found.items()}
+    stand_ins |= {name: value for name, value in knobs.items() if isinstance(value, int | float)}
+    with at("model"):
+        model = _model(study["model"], stand_ins)
+    with at("problem"):
+        problem = _problem(model, study["problem"], study["model"].get("params", {}), stand_ins)
+    with located("--set"):
+        problem = problem.replace(knobs)
+    for place, key, values, _ in sweeps:
+        with _relabelled(f"{key}: ", f"{path}, [{place}]: "):
+            read_members(problem, **{key: values or None})
+    tasks = {}
+    for name in jobs:
+        with at(name):
+            tasks[name] = _task(name, problem, study)
+    return tasks
+
+
+@contextmanager
+def _relabelled(old: str, new: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(new + str(error).removeprefix(old)) from None
+
+
+def _apply_settings(study: dict[str, Any], settings: Sequence[str]) -> dict[str, Any]:
+    """Put each job.key=value into its table, and return the other settings by knob."""
+    knobs = {}
+    for setting in settings:
+        name, equals, text = (part.strip() for part in setting.partition("="))
+        if not (name and equals and text):
+            raise InputError(f'--set takes knob=value, as in --set order=0.9, not "{setting}".')
+        value = _setting_value(text)
+        job, _, key = name.partition(".")
+        if key and job in (*JOBS, *_VARIED):
+            study.setdefault(job, {})[key] = value
+        else:
+            knobs[name] = value
+    return knobs
+
+
+def _setting_value(text: str) -> Any:
+    readers: tuple[Callable[[str], Any], ...] = (lambda x: tomllib.loads(f"v = {x}")["v"], float)
+    for read in readers:
+        try:
+            return read(text)
+        except (ValueError, RecursionError):
+            continue
+    return text
+
+
+def _stand_ins(sweep: Mapping[str, Any]) -> dict[str, float]:
+    """Return values for swept knobs that have none. With the least dt, all members reach t_end."""
+    arrays = {name: as_numbers(name, values).ravel() for name, values in sweep.items()}
+    return {k: float(x.min() if k == "dt" else x[0]) for k, x in arrays.items() if x.size}
+
+
+def _model(given: Mapping[str, Any], stand_ins: Mapping[str, float]) -> Model:
+    given = table(given, ("name", "equations", "params", "splits", "minus_identity"))
+    params = table(given.get("params", {}))
+    if "equations" in given:
+        with located("equations"):
+            equations = table(given["equations"])
+        name = given.get("name")
+        if name in models.__all__:
+            raise InputError(f'give equations or the built-in name "{name}", not both.')
+        build = functools.partial(
+            Model.from_equations, equations, splits=given.get("splits"), name=name and str(name)
+        )
+        # Only a name that the equations use becomes a parameter, so a misspelt sweep is caught.
+        free = [k for k in stand_ins if k.isidentifier() and k not in (*equations, "dt", "order")]
+        used = build({**{k: stand_ins[k] for k in free}, **params})._names_used()
+        model = build({**{k: stand_ins[k] for k in free if k in used}, **params})
+    elif "name" in given:
+        if "splits" in given:
+            raise InputError("splits go with equations. Give a built-in model's in its scheme.")
+        model = getattr(models, one_of("a built-in model", given["name"], models.__all__))
+        Problem(model, [1] * len(model.states), dt=1, params=params)
+    else:
+        raise InputError('give a built-in name = "lorenz", or equations = { x = "-a*x" }.')
+    if not isinstance(given.get("minus_identity", False), bool):
+        raise InputError("minus_identity must be true or false.")
+    return model.minus_identity() if given.get("minus_identity") else model
+
+
+def _problem(model: Model, given: Any, params: Any, stand_ins: Mapping[str, float]) -> Problem:
+    given = table(given, _PROBLEM_KEYS)
+    given["params"] = {**params, **table(given.get("params", {}))}
+    if "dt" in stand_ins:
+        given.setdefault("dt", stand_ins["dt"])
+    for field in ("y0", "order"):
+        swept = {x: stand_ins[f"{field}.{x}"] for x in model.states if f"{field}.{x}" in stand_ins}
+        if swept and isinstance(given.get(field, {} if field == "y0" else None), Mapping):
+            given[field] = swept | given.get(field, {})
+    if isinstance(given.get("scheme"), Mapping):
+        with located("scheme"):
+            options = table(given["scheme"], required=("name",))
+            given["scheme"] = schemes.get(options.pop("name"), **options)
+    return Problem(model, **given)
+
+
+def _task(name: str, problem: Problem, study: Mapping[str, Any]) -> Task:
+    prepare = JOBS[name]
+    parameters = {k: p for k, p in inspect.signature(prepare).parameters.items() if k != "problem"}
+    required = [key for key, p in parameters.items() if p.default is p.empty]
+    arguments = table(study[name], parameters, required)
+    if not any(key in arguments for key in _VARIED):
+        arguments |= {key: study[key] for key in _VARIED if key in study and key in parameters}
+    arguments = {k: v for k, v in arguments.items() if k not in _VARIED or v}
+    return prepare(problem, **arguments)

@@ -1,0 +1,105 @@
+"""A commented study for each built-in model, which runs as it is."""
+
+import unicodedata
+from typing import NamedTuple
+
+from jaxfrac import models
+from jaxfrac.errors import one_of
+from jaxfrac.version import STUDY_FORMAT
+
+
+class _Starter(NamedTuple):
+    y0: tuple[float, ...]
+    problem: str
+    sweep: str
+    jobs: str
+
+
+def _flow(order: float, dt: float, scheme: str = "pece", t_end: float | None = None) -> str:
+    end = f"\nt_end = {t_end}" if t_end else ""
+    return f'order = {order}  # or one for each state\nscheme = "{scheme}"\ndt = {dt}{end}'
+
+
+def _range(knob: str, start: float, stop: float, count: int) -> str:
+    return f"{knob} = {{ from = {start}, to = {stop}, count = {count} }}"
+
+
+def _diagram(transient: int, keep: int, steps: int, points: str = "states") -> str:
+    return (
+        f"[bifurcation]\ntransient = {transient}  # steps to discard\n"
+        f'keep = {keep}  # steps to look at after those\npoints = "{points}"  # "states" or "peaks"\n\n'
+        f"[lyapunov]\ntransient = {transient}\nsteps = {steps}  # steps to average over"
+    )
+
+
+_MAP = 'scheme = "map"'
+_RUNS = "[ensemble]\nsave_every = 5  # save one step in so many"
+_PEAKS = _diagram(6000, 6000, 6000, "peaks")
+_STARTERS = {
+    "eco_epidemic": _Starter(
+        (30, 5, 10),
+        'order = 0.85\nscheme = "piecewise_constant"  # a map without memory; "pece" has memory',
+        _range("dt", 0.01, 0.054, 2000),
+        _diagram(20000, 200, 50000),
+    ),
+    "logistic_map": _Starter((0.3,), _MAP, _range("r", 2.8, 4, 2000), _diagram(2000, 200, 10000)),
+    "henon": _Starter((0.1, 0.1), _MAP, _range("a", 0.2, 1.4, 2000), _diagram(2000, 200, 10000)),
+    "host_parasitoid": _Starter(
+        (0.5, 0.5), _MAP, _range("psi", 1, 4, 1000), _diagram(5000, 200, 10000)
+    ),
+    "nicholson_bailey": _Starter(
+        (0.5, 0.5), _MAP, _range("beta", 3, 8, 1000), _diagram(5000, 200, 10000)
+    ),
+    "lorenz": _Starter((1, 1, 1), _flow(0.995, 0.005), _range("rho", 10, 100, 256), _PEAKS),
+    "chen": _Starter((-9, -5, 14), _flow(0.9, 0.002), _range("order", 0.75, 1, 256), _PEAKS),
+    "rossler": _Starter((1, 1, 0), _flow(0.98, 0.04), _range("c", 2, 10, 256), _PEAKS),
+    "rabinovich_fabrikant": _Starter(
+        (0.1, 0.1, 0.1), _flow(0.999, 0.01, t_end=100), "order = [0.9, 0.97, 0.999]", _RUNS
+    ),
+    "brusselator": _Starter((1, 1), _flow(1, 0.01, t_end=40), "order = [0.6, 0.8, 1.0]", _RUNS),
+    "lotka_volterra": _Starter((10, 5), _flow(1, 0.01, t_end=30), "order = [0.8, 0.9, 1.0]", _RUNS),
+    "sir": _Starter((999, 1, 0), _flow(1, 0.1, t_end=150), _range("order", 0.6, 1, 21), _RUNS),
+    "two_stage": _Starter(
+        (25, 10), _flow(0.8, 0.01, "nsfd", t_end=30), "order = [0.6, 0.8, 0.9, 0.99]", _RUNS
+    ),
+    "logistic_lotka_volterra": _Starter(
+        (0.2, 0.3), _flow(0.95, 0.25, t_end=300), "order = [0.85, 0.95, 1.0]", _RUNS
+    ),
+    **dict.fromkeys(
+        ("mutualism", "mutualism_dimensional"),
+        _Starter((110, 70), _flow(0.5, 0.1, t_end=200), "order = [0.3, 0.5, 0.7, 1.0]", _RUNS),
+    ),
+}
+
+
+def starter(name: str) -> str:
+    """Return the text of a study of the built-in model `name`."""
+    name = one_of("a built-in model", name, models.__all__)
+    model, study = getattr(models, name), _STARTERS[name]
+    equations = "\n".join(f'# equations.{x} = "{text}"' for x, text in model.equations.items())
+    params = ", ".join(f"{key} = {value:.16g}" for key, value in model.params.items())
+    y0 = ", ".join(f"{x} = {value}" for x, value in zip(model.states, study.y0, strict=True))
+    # Plain ASCII survives every shell's redirection.
+    about = unicodedata.normalize("NFKD", model.__doc__.splitlines()[0])
+    return f"""\
+# {about.encode("ascii", "ignore").decode()}
+# Run it with: jaxfrac run study.toml
+format_version = {STUDY_FORMAT}
+
+[model]
+name = "{name}"
+# For your own model, give equations in place of the name:
+{equations}
+params = {{ {params} }}
+
+[problem]
+y0 = {{ {y0} }}
+{study.problem}
+
+# Any knob may be swept: a parameter, dt, order, or y0.{model.states[0]}. Give a range or a list.
+[sweep]
+{study.sweep}
+
+# Each job below writes <job>.nc, <job>.csv and <job>.png.
+{study.jobs}
+"""

@@ -1,0 +1,60 @@
+"""Sweeps as a study writes them: lists and ranges."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxfrac.errors import InputError, listed, located, one_of, unknown, whole_number
+from jaxfrac.values import as_number
+
+MOST_VALUES = 100_000_000
+
+
+def table(
+    value: Any, allowed: Iterable[str] | None = None, required: Iterable[str] = ()
+) -> dict[str, Any]:
+    """Return a copy of a table, once its keys are checked."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"expected a table of key = value, not {value!r:.60}.")
+    for key in value:
+        if allowed is not None and key not in allowed:
+            raise unknown(key, "a key of this table", allowed)
+    if missing := [key for key in required if key not in value]:
+        raise InputError(f"a value is missing for {listed(missing)}.")
+    return dict(value)
+
+
+def by_knob(given: Any) -> dict[str, Any]:
+    """Return a table by knob. TOML reads an unquoted y0.x as x inside y0, which is undone here."""
+    flat = {}
+    for name, value in table(given).items():
+        nested = name in ("y0", "dy0", "order") and isinstance(value, Mapping)
+        if nested and not {"from", "to", "count"} & set(value):
+            flat |= {f"{name}.{state}": inner for state, inner in value.items()}
+        else:
+            flat[name] = value
+    return flat
+
+
+def read_values(given: Any) -> Any:
+    """Return the values of a range { from, to, count, scale }. Anything else passes through."""
+    if not isinstance(given, Mapping):
+        return given
+    given = table(given, ("from", "to", "count", "scale"), required=("from", "to", "count"))
+    start, stop = (float(as_number(key, given[key])) for key in ("from", "to"))
+    count = whole_number("count", given["count"], 1, MOST_VALUES)
+    if one_of("a scale", given.get("scale", "linear"), ("linear", "log")) == "linear":
+        return np.linspace(start, stop, count)
+    if np.sign(start) * np.sign(stop) <= 0:
+        raise InputError("a log scale cannot reach or cross 0. Change from or to.")
+    return np.geomspace(start, stop, count)
+
+
+def read_sweep(given: Any) -> dict[str, Any]:
+    """Return the values of each knob in a [sweep] or [members] table."""
+    sweep = {}
+    for name, values in by_knob(given).items():
+        with located(name):
+            sweep[name] = read_values(values)
+    return sweep
