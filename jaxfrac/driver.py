@@ -25,7 +25,7 @@ class Carry(NamedTuple):
 
     state: State
     origin: State | None = None
-    store: Array | None = None
+    store: Any = None
 
 
 class Saves(NamedTuple):
@@ -100,6 +100,28 @@ class Run:
         (state, count), states = lax.scan(step, start, steps)
         return Carry(apart.join(state)), apart.join(states).y, counted_failure(count, done)
 
+    def skip(self, carry: Carry, blocks: int) -> tuple[Carry, Array]:
+        """Take the first `blocks` blocks of a scheme without memory, as fast as they go.
+
+        Failure is looked for only after each block. A run that fails stops before that block, which
+        `block` can then take again. Return the carry and its step.
+        """
+
+        def advance(state: State, n: Array) -> State:
+            return absorbing(state, self.stepper.advance(state, n, None))
+
+        apart = lanes.Steps(carry.state, advance)
+
+        def block(number: Array, now: tuple[State, Array]) -> tuple[State, Array]:
+            done = jnp.int32(number * self.length)
+            state = lax.fori_loop(
+                0, self.length, lambda i, x: apart.steps[0](x, done + jnp.int32(i) + 1), now[0]
+            )
+            return kept_if_sound(now, (state, done + self.length), state.y, done)
+
+        state, done = lax.fori_loop(0, blocks, block, (apart.split(carry.state), jnp.int32(0)))
+        return Carry(apart.join(state)), done
+
     def _block_with_memory(self, carry: Carry, done: Array, length: Any) -> tuple[Carry, Array]:
         history, origin = self.history, carry.origin or carry.state
 
@@ -126,6 +148,19 @@ class Run:
         return Carry(state, carry.origin, store), ys
 
 
+def absorbing(old: State, new: State) -> State:
+    """Return `new`, in which a value that was not finite stays so, even in a map such as 1/x."""
+    return new._replace(y=new.y + 0 * old.y)
+
+
+def kept_if_sound(old: tuple[Any, Array], new: tuple[Any, Array], y: Any, done: Array) -> Any:
+    """Return `new`, a state and its step, if `old` is at step `done` and `y` is finite."""
+    sound = old[1] == done
+    for part in jax.tree.leaves(y):
+        sound &= jnp.isfinite(part).all()
+    return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, old)
+
+
 def count_finite(count: Array, y: Any) -> Array:
     """Count a step with the values `y`, an array or its elements.
 
@@ -143,13 +178,13 @@ def counted_failure(count: Array, done: Array) -> Array:
     return jnp.where(count > 0, NEVER, done - count.astype(jnp.int32))
 
 
-def record(problem: Problem, saves: Saves) -> tuple[Array, Array]:
+def record(problem: Problem, saves: Saves, guard: bool = False) -> tuple[Array, Array]:
     """Run to `saves.last`. Return the saved values (save, state) and the step of failure, or −1.
 
     Values from a failure on are NaN. Blocks always start at multiples of their length, so what is
     saved has no effect on the values.
     """
-    run = Run(problem, saves.last, guard=True)
+    run = Run(problem, saves.last, guard)
     first, every, last = saves
     quiet = max(first - 1, 0) // run.length  # Blocks before the first save store nothing.
     blocks = -(-last // run.length) - quiet
@@ -164,7 +199,7 @@ def record(problem: Problem, saves: Saves) -> tuple[Array, Array]:
 
     def block(now: Any, _: None) -> tuple[Any, Array]:
         carry, failed_at, done = now
-        carry, ys, failure = run.block(carry, done)
+        carry, ys, failure = run.block(carry, done - behind)
         return (carry, jnp.minimum(failed_at, failure), done + run.length), ys
 
     def group(now: Any, _: None) -> tuple[Any, Array]:
@@ -180,8 +215,14 @@ def record(problem: Problem, saves: Saves) -> tuple[Array, Array]:
         return _scan(pick, (now, jnp.zeros((width, len(run.y0)), run.y0.dtype)), per_group)[0]
 
     now = (run.start(run.y0), jnp.where(jnp.isfinite(run.y0).all(), NEVER, 0), jnp.int32(0))
-    if quiet:
+    behind: Any = 0  # A run that failed unseen takes that block again, to find the step.
+    if quiet and run.has_memory:
         now, _ = _scan(lambda now, _: (block(now, None)[0], None), now, quiet)
+    elif quiet:
+        carry, done = run.skip(now[0], quiet)
+        behind = quiet * run.length - done
+        latest = jnp.where(behind > 0, done + run.length, NEVER)
+        now = (carry, jnp.minimum(now[1], latest), jnp.int32(quiet * run.length))
     steps = saves.steps(jnp)
     if every == 1:
         now, rows = _scan(block, now, blocks)

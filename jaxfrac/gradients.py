@@ -27,14 +27,20 @@ def guarded(function: Callable[..., Any], *args: Any, counts: Any = True) -> Any
     def evaluate(inputs: list[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(jaxpr, inputs[:closed_over], *inputs[closed_over:])
 
+    def is_sound(counts: Array, inputs: list[Array], results: list[Array]) -> Array:
+        return counts & _all_finite([*inputs[closed_over:], *results])
+
     @jax.custom_jvp
     def call(counts: Array, inputs: list[Array]) -> list[Array]:
-        return evaluate(inputs)
+        results = evaluate(inputs)
+        # XLA removes this. It makes vmap batch each result as it batches its masked tangent.
+        sound = is_sound(counts, inputs, results)
+        return [jnp.where(sound, result, result) for result in results]
 
     def call_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
         counts, inputs = primals
         results = call(counts, inputs)
-        sound = counts & _all_finite([*inputs[closed_over:], *results])
+        sound = is_sound(counts, inputs, results)
         # An input that does not vary must stay out: its derivative may be infinite, as √t at 0.
         moving = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
         _, changes = jax.jvp(

@@ -74,7 +74,7 @@ def saves_for(problem: Problem, save_every: Any) -> Saves:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _solve(problem: Problem, saves: Saves) -> tuple[Array, Array, Array]:
-    return (problem.t0 + saves.steps(jnp) * problem.dt, *record(problem, saves))
+    return (problem.t0 + saves.steps(jnp) * problem.dt, *record(problem, saves, guard=True))
 
 
 def solve(problem: Problem, save_every: int = 1) -> Solution:
@@ -92,4 +92,5 @@ def solve(problem: Problem, save_every: int = 1) -> Solution:
     saves = saves_for(checked(problem, concrete=False), save_every)
     size = 2 * saves.size * (len(problem.model.states) + 1) * problem.dtype.itemsize
     check_output(size, "Raise save_every")
-    return Solution(*_solve(problem._without_length(), saves), problem, saves.every)
+    t, y, failed_at = _solve(problem._without_length(), saves)
+    return Solution(t, y, failed_at, problem, saves.every)

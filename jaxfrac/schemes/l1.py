@@ -14,8 +14,7 @@ class L1(ConvolutionScheme):
     """Σ_{k<n} ((k+1)^{1−α} − k^{1−α})(y_{n−k} − y_{n−k−1}) = h^α Γ(2−α) f_n, by Newton's method.
 
     Orders in (0, 1]; error O(h^{2−α}) if y is smooth, else O(h); a few Jacobians per step.
-    Backward Euler at order 1. Source: the Caputo derivative of the piecewise linear interpolant,
-    named by Oldham and Spanier.
+    Backward Euler at order 1. Source: the Caputo derivative of the piecewise linear interpolant.
     """
 
     name = "l1"

@@ -10,18 +10,22 @@ from jax import Array, lax
 MOST_ITERATIONS = 50
 
 
-def solve_linear(matrix: Array, vector: Array) -> Array:
-    """Solve a linear system. Up to 3 × 3, Cramer's rule vectorises over members; LAPACK cannot."""
+def solve_linear(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """Return the solution and the sign of the determinant.
+
+    Up to 3 × 3, Cramer's rule vectorises over members, which LAPACK cannot.
+    """
     if len(vector) > 3:
-        return jnp.linalg.solve(matrix, vector)
+        return jnp.linalg.solve(matrix, vector), jnp.linalg.slogdet(matrix)[0]
     if len(vector) == 1:
-        return vector / matrix[0]
+        return vector / matrix[0], jnp.sign(matrix[0, 0])
     if len(vector) == 2:
         adjugate = jnp.array([[matrix[1, 1], -matrix[0, 1]], [-matrix[1, 0], matrix[0, 0]]])
     else:
         a, b, c = matrix.T
         adjugate = jnp.stack([jnp.cross(b, c), jnp.cross(c, a), jnp.cross(a, b)])
-    return (adjugate * vector).sum(axis=1) / (adjugate[0] * matrix[:, 0]).sum()
+    determinant = (adjugate[0] * matrix[:, 0]).sum()
+    return (adjugate * vector).sum(axis=1) / determinant, jnp.sign(determinant)
 
 
 def _finite_jacobian(function: Callable[[Array], Array], y: Array) -> Array:
@@ -35,6 +39,7 @@ class _Iterate(NamedTuple):
     change: Array
     iterations: Array
     converged: Array
+    upright: Array
 
 
 def solve_step(known: Array, implicit: Callable[[Array], Array], guess: Array) -> Array:
@@ -49,25 +54,32 @@ def solve_step(known: Array, implicit: Callable[[Array], Array], guess: Array) -
     def iterate(residual: Callable[[Array], Array], guess: Array) -> Array:
         def improve(now: _Iterate) -> _Iterate:
             error = residual(now.y)
-            change = -solve_linear(_finite_jacobian(residual, now.y), error)
-            limit = tolerance * (jnp.abs(now.y) + size)
+            change, sign = solve_linear(_finite_jacobian(residual, now.y), -error)
             # Rounding in the large states may keep one near zero from ever meeting its own limit.
-            limit = jnp.where(now.iterations < 10, limit, limit.max())
-            converged = jnp.all(jnp.abs(change) <= limit)
+            own, wide = (
+                tolerance * jnp.where(now.iterations < 10, x, x.max())
+                for x in (jnp.abs(now.y), jnp.abs(now.y) + size)
+            )
+            cancelled = jnp.maximum(jnp.abs(change), jnp.abs(error)) <= wide
+            converged = jnp.all((jnp.abs(change) <= own) | cancelled)
             # If the last change left the domain of f, take half of it back.
             inside = jnp.isfinite(error).all()
             y = now.y + jnp.where(inside, change, -now.change / 2)
             change = jnp.where(inside, change, now.change / 2)
-            return _Iterate(y, change, now.iterations + 1, converged)
+            return _Iterate(y, change, now.iterations + 1, converged, sign > 0)
 
         def goes_on(now: _Iterate) -> Array:
             return ~now.converged & (now.iterations < MOST_ITERATIONS) & jnp.isfinite(now.y).all()
 
-        start = _Iterate(guess, jnp.zeros_like(guess), jnp.int32(0), jnp.bool_(False))
+        no = jnp.bool_(False)
+        start = _Iterate(guess, jnp.zeros_like(guess), jnp.int32(0), no, no)
         last = lax.while_loop(goes_on, improve, start)
-        return jnp.where(last.converged, last.y, jnp.nan)
+        # The branch that continues the solution has a positive determinant, as at dt = 0. Past a
+        # blow-up only others are left. A linear equation, solved at once, has no other root.
+        genuine = last.upright | (last.iterations <= 2)
+        return jnp.where(last.converged & genuine, last.y, jnp.nan)
 
     def solve_tangent(linear: Callable[[Array], Array], right: Array) -> Array:
-        return solve_linear(_finite_jacobian(linear, jnp.zeros_like(guess)), right)
+        return solve_linear(_finite_jacobian(linear, jnp.zeros_like(guess)), right)[0]
 
     return lax.custom_root(lambda y: y - known - implicit(y), guess, iterate, solve_tangent)

@@ -1,0 +1,1 @@
+"""Benchmarks and reproductions, written on the public interface alone."""

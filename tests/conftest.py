@@ -1,0 +1,29 @@
+import pytest
+from hypothesis import settings
+
+import jaxfrac as jf
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def decay():
+    return jf.Model.from_equations({"y": "-k*y"}, {"k": 1})
+
+
+@pytest.fixture
+def eco():
+    model = jf.models.eco_epidemic
+    return jf.Problem(model, y0=(30, 5, 10), order=0.85, dt=0.01, scheme="piecewise_constant")
+
+
+@pytest.fixture
+def no_compiling(monkeypatch):
+    """Fail the test if a job gets as far as compiling its kernel."""
+
+    def refuse(*args):
+        raise AssertionError("bad input reached the compiler")
+
+    monkeypatch.setattr("jaxfrac.batch.tiles._compiled", refuse)
+    monkeypatch.setattr("jaxfrac.solution._solve", refuse)
