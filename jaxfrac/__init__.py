@@ -6,8 +6,14 @@ import jax
 
 from jaxfrac import models, schemes
 from jaxfrac.analysis.bifurcation import bifurcation
+from jaxfrac.analysis.checks import check
+from jaxfrac.analysis.compare import compare
 from jaxfrac.analysis.convergence import convergence
+from jaxfrac.analysis.critical_step import critical_step
+from jaxfrac.analysis.equilibria import equilibria
 from jaxfrac.analysis.lyapunov import lyapunov
+from jaxfrac.analysis.portrait import portrait
+from jaxfrac.analysis.stability import stability
 from jaxfrac.batch.ensemble import ensemble
 from jaxfrac.errors import InputError
 from jaxfrac.files.results import load, save
@@ -29,14 +35,20 @@ __all__ = [
     "Status",
     "__version__",
     "bifurcation",
+    "check",
+    "compare",
     "convergence",
+    "critical_step",
     "ensemble",
+    "equilibria",
     "load",
     "lyapunov",
     "mittag_leffler",
     "models",
     "plot",
+    "portrait",
     "save",
     "schemes",
     "solve",
+    "stability",
 ]

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,9 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda text, *_: click.echo(f"Warning: {text}", err=True)
+                return super().invoke(ctx)
         except InputError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2)
@@ -37,9 +40,7 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             click.echo("\nInterrupted. Finished results are kept.", err=True)
             sys.stdout.flush()
-            os._exit(
-                130
-            )  # Compiled code cannot be interrupted, and a normal exit would wait for it.
+            os._exit(130)  # A normal exit would wait for compiled code, which runs on.
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

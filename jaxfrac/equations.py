@@ -232,9 +232,9 @@ class _Parser:
 
     def power(self, node: ast.BinOp, inner: Callable[[ast.expr], Term]) -> Term:
         # A bare e is more often a forgotten parameter than Euler's number, but e^x is clear.
-        if isinstance(node.left, ast.Name) and self.word(node.left) == "e":
-            if "e" not in self.names:
-                return _applied(jnp.exp, inner(node.right))
+        named_e = isinstance(node.left, ast.Name) and self.word(node.left) == "e"
+        if named_e and "e" not in self.names:
+            return _applied(jnp.exp, inner(node.right))
         return _applied(_power, inner(node.left), inner(node.right))
 
     def call(self, word: str, nodes: list[ast.expr], inner: Callable[[ast.expr], Term]) -> Term:

@@ -58,6 +58,13 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     raise unknown(value, name, choices)
 
 
+def true_or_false(name: str, value: Any) -> bool:
+    """Return `value` if it is a truth value."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r:.60}.")
+    return value
+
+
 def whole_number(name: str, value: Any, least: int, most: int = MOST_STEPS) -> int:
     """Return `value` as an int. A whole float such as 1e5 will do."""
     if not isinstance(value, numbers.Real | str) and getattr(value, "shape", None) == ():

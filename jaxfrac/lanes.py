@@ -38,7 +38,7 @@ def _broadcast(p: Any, x: np.ndarray) -> np.ndarray:
     return np.broadcast_to(np.expand_dims(x, new_axes), p["shape"])
 
 
-def _slice(p: Any, x: np.ndarray) -> np.ndarray:
+def _slice(p: Any, x: Any) -> np.ndarray:
     strides = p["strides"] or [1] * x.ndim
     return x[(*map(slice, p["start_indices"], p["limit_indices"], strides), ...)]
 
@@ -117,9 +117,8 @@ def _replay(jaxpr: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
     def read(var: Any) -> np.ndarray:
-        return (
-            _apart(np.asarray(var.val, var.aval.dtype)) if isinstance(var, Literal) else known[var]
-        )
+        dtype = var.aval.dtype
+        return _apart(np.asarray(var.val, dtype)) if isinstance(var, Literal) else known[var]
 
     for eqn in jaxpr.eqns:
         result = _apply(eqn, [read(var) for var in eqn.invars])
@@ -136,8 +135,8 @@ class Steps:
     """
 
     def __init__(self, carry: Any, *steps: Callable[[Any, Any], Any]) -> None:
-        leaves, self.structure = jax.tree.flatten(carry)
-        self.shapes = [jnp.shape(leaf) for leaf in leaves]
+        self.structure: Any = jax.tree.structure(carry)
+        self.shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(carry)]
         traces = [jax.make_jaxpr(step)(carry, np.int32(1)) for step in steps]
         self.apart = all(_cost(traced.jaxpr) <= _MOST_OPERATIONS for traced in traces)
         self.steps = tuple(map(self._on_elements, traces)) if self.apart else steps

@@ -30,9 +30,11 @@ class Params(dict[str, Any]):
     def __init__(self, values: Mapping[str, Any], order: Any) -> None:
         super().__init__(values)
         self.order = order
+        self.order_read = False
 
     def __missing__(self, name: str) -> Any:
         if name == "order":
+            self.order_read = True
             return self.order
         raise InputError(f"rhs: {unknown(name, 'in params', self)}")
 
@@ -197,6 +199,12 @@ class Model:
         for split in self._splits.values():
             formulas += [split.denominator, *(term for terms in split.terms for term in terms)]
         return {name for formula in formulas for name in getattr(formula, "uses", ())}
+
+    def _uses_order(self, params: Mapping[str, Any]) -> bool:
+        y = jnp.ones(len(self.states))
+        p = Params({name: jnp.asarray(value) for name, value in params.items()}, y)
+        jax.eval_shape(lambda y: self._evaluate(y[0], y, p), y)
+        return p.order_read
 
     def _evaluate(self, t: Array, y: Array, p: Params) -> Array:
         return _as_state(self.rhs(t, y, p), y)

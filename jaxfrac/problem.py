@@ -1,7 +1,7 @@
 """A problem: a model with its starting values, orders, grid and scheme."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -184,6 +184,11 @@ class Problem:
                 f"These schemes can do it: {listed(able)}."
             )
 
+    def _knobs_of_f(self, names: Iterable[str]) -> list[str]:
+        """Return those of the knobs on which the right-hand side depends."""
+        uses_order = self.model._uses_order(self._params)
+        return [x for x in names if x in self._params or (uses_order and x.startswith("order"))]
+
     def _system(self, steps: int) -> System:
         """Return what a scheme needs for a run of `steps`."""
         order, shape = jnp.asarray(self.order), self.y0.shape
@@ -241,6 +246,10 @@ def checked(problem: Any, concrete: bool = True) -> Problem:
 
 
 def _scheme(scheme: Any) -> Scheme:
+    if isinstance(scheme, Mapping):  # as a study or a saved result gives it
+        if "name" not in scheme:
+            raise InputError('scheme: its name is missing, as in { name = "nsfd" }.')
+        return schemes.get(**scheme)
     return scheme if isinstance(scheme, Scheme) else schemes.get(scheme)
 
 

@@ -42,6 +42,19 @@ def as_number(name: str, value: Any) -> Any:
     return array
 
 
+def phase_states(given: Any, states: Sequence[str]) -> list[str]:
+    """Return the two or three states that span a phase portrait; by default the first."""
+    shown = states[:3] if given is None else given
+    if not isinstance(shown, list | tuple) or len(shown) not in (2, 3):
+        raise InputError(f"a phase portrait needs a list of two or three states, not {shown!r}.")
+    for state in shown:
+        if state not in states:
+            raise unknown(state, "a state", states)
+    if len(set(shown)) < len(shown):
+        raise InputError(f"a phase portrait needs different states, not {listed(shown)}.")
+    return list(shown)
+
+
 def by_state(name: str, value: Any, states: Sequence[str], default: Any = None) -> Any:
     """Return one number per state from a sequence or a mapping.
 

@@ -45,7 +45,7 @@ def bifurcation(
         >>> import jaxfrac as jf
         >>> problem = jf.Problem(jf.models.logistic_map, y0=[0.1], scheme="map")
         >>> bifurcation(problem, {"r": [3.2]}, transient=1000, keep=4)["x"].values.round(3)
-        array([[0.513, 0.799, 0.513, 0.799]])
+        array([[0.799, 0.513, 0.799, 0.513]])
     """
     grid = read_members(checked(problem), sweep, members)
     points = one_of("a kind of points", points, ("states", "peaks"))

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import brentq
 
 from jaxfrac.batch.datasets import by_state, check_names, dataset
 from jaxfrac.batch.jobs import job
@@ -41,7 +40,8 @@ def convergence(
         >>> import jaxfrac as jf
         >>> decay = jf.Model.from_equations({"y": "-y"})
         >>> problem = jf.Problem(decay, y0=[1], dt=0.01, t_end=1, scheme="euler")
-        >>> convergence(problem, [0.01, 0.005], exact={"y": "exp(-t)"}).observed_order.values.round(2)
+        >>> errors = convergence(problem, [0.01, 0.005], exact={"y": "exp(-t)"})
+        >>> errors.observed_order.values.round(2)
         array([nan,  1.])
     """
     steps = checked(problem)._steps_to_run()
@@ -105,6 +105,8 @@ def _order(sizes: np.ndarray, errors: np.ndarray, finest: float) -> float:
     ratio = np.log(errors[0] / errors[1])
     if not finest:
         return float(ratio / np.log(sizes[0] / sizes[1]))
+
+    from scipy.optimize import brentq  # Slow to import.
 
     def mismatch(p: float) -> float:
         coarse, fine = np.expm1(p * np.log(sizes / finest))

@@ -11,7 +11,7 @@ from jaxfrac.batch.datasets import check_names, dataset
 from jaxfrac.batch.jobs import job
 from jaxfrac.batch.members import Members, read_members
 from jaxfrac.batch.tiles import Work, run_members
-from jaxfrac.errors import InputError, one_of, whole_number
+from jaxfrac.errors import InputError, one_of, true_or_false, whole_number
 from jaxfrac.limits import check_output
 from jaxfrac.problem import Problem, checked
 
@@ -61,8 +61,7 @@ def lyapunov(
     grid = read_members(checked(problem), sweep, members)
     check_names(grid.knobs, ("uncertainty", "dimension", "running", "averaged"))
     memory = one_of("a kind of memory", memory, ("full", "restart"))
-    if not isinstance(running, bool):
-        raise InputError(f"running must be true or false, not {running!r}.")
+    true_or_false("running", running)
     transient, steps = whole_number("transient", transient, 0), whole_number("steps", steps, 1)
     interval = None if interval is None else whole_number("interval", interval, 1)
     count = whole_number("count", count, 1)

@@ -95,9 +95,8 @@ def _renormalised(bundle: Bundle, memory: bool) -> Bundle:
     if memory:  # The tangent lives on in its history.
         lengths = jnp.where(lengths == 0, 1, lengths)
     else:  # It is gone, as at a superstable point: count −∞, and go on with a new one.
-        new = jnp.where(
-            lengths[:, None] == 0, _directions(*vectors.shape, vectors.dtype), tangents.state.y
-        )
+        fresh = _directions(len(vectors), vectors.shape[1], vectors.dtype)
+        new = jnp.where(lengths[:, None] == 0, fresh, tangents.state.y)
         tangents = Carry(tangents.state._replace(y=new))
     strain = jnp.where(sound.all(), bundle.strain, 1)
     return Bundle(bundle.orbit, tangents, bundle.logs + jnp.log(lengths), strain)
@@ -195,7 +194,7 @@ def growth(
     else:
         leg = _leg_without_memory(run, bundle)
 
-    def to_mark(now: tuple[Bundle, Array, Array], mark: Array) -> tuple[Any, Array]:
+    def to_mark(now: Any, mark: Array) -> tuple[Any, Array]:
         def one_leg(now: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             inner, done, failed_at = now
             length = jnp.minimum(interval, mark - done)

@@ -11,6 +11,7 @@ import xarray as xr
 from jaxfrac.batch.members import Members
 from jaxfrac.errors import InputError
 from jaxfrac.problem import Problem
+from jaxfrac.schemes.base import Scheme
 from jaxfrac.solution import Solution, saves_for
 from jaxfrac.splits import Split
 from jaxfrac.version import RESULT_FORMAT, VERSION
@@ -21,6 +22,8 @@ def _plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, Mapping):
         return dict(value)
+    if isinstance(value, Scheme):
+        return {"name": value.name, **value.options}
     return getattr(value, "text", None) or f"<{getattr(value, '__name__', type(value).__name__)}>"
 
 
@@ -42,7 +45,7 @@ def attributes(job: str, problem: Problem, arguments: Mapping[str, Any]) -> dict
         },
         "params": problem.params,
         **{key: getattr(problem, key) for key in ("y0", "dy0", "order", "dt", "t0", "steps")},
-        "scheme": {"name": problem.scheme.name, **problem.scheme.options},
+        "scheme": problem.scheme,
         "dtype": problem.dtype.name,
     }
     return {

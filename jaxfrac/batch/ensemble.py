@@ -64,7 +64,7 @@ def ensemble(
     def run() -> xr.Dataset:
         values, failed_at = run_members(problem, grid, work)
         if save == "final":
-            variables, coords = by_state(problem, (), values[..., 0, :]), {}
+            variables, coords = by_state(problem, (), values[..., 0, :]), None
         else:
             dim, coords = _times(problem, grid, saves.steps())
             variables = by_state(problem, (dim,), values)

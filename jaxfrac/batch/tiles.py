@@ -46,7 +46,7 @@ def _cores() -> int:
 def _tile_size(problem: Problem, work: Work, members: int) -> int:
     """Return a power of two, so that few sizes are ever compiled."""
     numbers = len(problem.model.states) * work.copies
-    in_cache = min(128, 768 // numbers) if problem.scheme.memory else min(1024, 6144 // numbers)
+    in_cache = min(128, 768 // numbers) if problem.scheme.memory else min(512, 3072 // numbers)
     if jax.default_backend() != "cpu":
         return min(1 << (members - 1).bit_length(), _floor_power(8 * _TILE_BYTES / 8 / work.output))
     in_memory = _TILE_BYTES / 8 / work.output
@@ -74,7 +74,7 @@ def _compiled(kernel: Callable[..., Any], settings: Hashable, structure: Any, sh
     problem, knobs, shared = structure.unflatten(shapes)
     # Knobs that do not vary stay out of the batch, so that what depends on them is done once.
     tile = jax.vmap(member, (None, 0, None), axis_size=None if knobs else 1)
-    options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
+    options: Any = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
     return jax.jit(tile).lower(problem, knobs, shared).compile(options)
 
 

@@ -85,15 +85,20 @@ def read_table(path: Path) -> xr.Dataset:
         )
     layout = json.loads(head[_LAYOUT][0])
     kinds = {name: np.dtype(spec[1]).kind for name, spec in layout["variables"].items()}
-    texts = dict.fromkeys([_LAYOUT, *(name for name in kinds if kinds[name] in "UO")], str)
-    table = pd.read_csv(path, dtype=texts, float_precision="round_trip", **options)
+    texts = [name for name in kinds if kinds[name] in "UO"]
+    # Reals are read as text too, because pandas' own parser may miss the last bit.
+    reals = [name for name in kinds if kinds[name] == "f"]
+    table = pd.read_csv(path, dtype=dict.fromkeys([_LAYOUT, *texts, *reals], object), **options)
+    table[reals] = table[reals].to_numpy().astype(np.float64)
     sizes = layout["sizes"]
     shape = tuple(max(size, 1) for size in sizes.values())
     if len(table) != math.prod(shape):
         raise InputError(f"it has {len(table):,} rows of the {math.prod(shape):,} that were saved.")
     variables = {}
     for name, (dims, dtype, attrs) in layout["variables"].items():
-        column = table[name].fillna("").str.removeprefix("'") if name in texts else table[name]
+        column = table[name]
+        if name in texts:
+            column = column.where(column.notna(), "").str.removeprefix("'")
         whole = xr.Variable(list(sizes), column.to_numpy().reshape(shape))
         own = whole.isel({dim: slice(sizes[dim]) if dim in dims else 0 for dim in sizes})
         if own.size and not own.set_dims(whole.sizes).transpose(*sizes).equals(whole):

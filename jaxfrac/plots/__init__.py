@@ -1,13 +1,20 @@
 """Pictures of results."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot(result: Any) -> "Figure":
-    """Return the picture of any job's result, as a matplotlib Figure to adjust or `savefig`."""
+def plot(result: Any, *, mark: float | None = None, phase: Sequence[str] | None = None) -> "Figure":
+    """Return the picture of any job's result, as a matplotlib Figure to adjust or `savefig`.
+
+    Args:
+        result: What a job or `jf.load` returned, or a selection from it.
+        mark: A critical step, to mark on a diagram or on exponents along `dt`.
+        phase: Two or three states, to draw trajectories against each other in place of time.
+    """
     from jaxfrac.plots.choice import draw  # matplotlib is slow to import.
 
-    return draw(result)
+    return draw(result, mark, phase)

@@ -26,7 +26,7 @@ STYLE: Any = {
     "legend.fontsize": 8.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler(color={COLOURS})",
     "lines.linewidth": 1.2,
     "figure.dpi": 150,
 }
@@ -62,7 +62,7 @@ def varied(data: xr.Dataset) -> list[str]:
 
 def member_dims(data: xr.Dataset) -> list[str]:
     """Return the dims along which members lie."""
-    return [str(dim) for dim in data.sizes if dim == "member" or dim in varied(data)]
+    return [str(dim) for dim in data.sizes if dim in ("member", "variant", *varied(data))]
 
 
 def label(name: Any) -> str:
@@ -79,6 +79,8 @@ def title(data: xr.Dataset) -> str:
     """Return the model, the scheme, and the order and step size where they are fixed."""
     problem, knobs = described(data), varied(data)
     scheme, orders = problem["scheme"]["name"], problem["order"]
+    if data.attrs["job"] == "compare":  # Its legend tells the rest.
+        return problem["model"]["name"] or ""
     parts = [problem["model"]["name"], scheme]
     if scheme != "map" and not any(knob.startswith("order") for knob in knobs):
         shown = orders[:1] if len(set(orders)) == 1 else orders[:MOST_PANELS]
@@ -114,7 +116,7 @@ def panels(heading: str, names: Sequence[str], xlabel: str) -> tuple[Figure, dic
 def legend(figure: Figure, extra: Sequence[Any] = ()) -> None:
     """Put one legend under the panels, with each label once."""
     found = [handle for ax in figure.axes for handle in ax.get_legend_handles_labels()[0]]
-    handles = {handle.get_label(): handle for handle in (*found, *extra)}
+    handles: dict[str, Any] = {str(handle.get_label()): handle for handle in (*found, *extra)}
     for old in list(figure.legends):
         old.remove()
     if handles:
@@ -167,6 +169,13 @@ def mark_failed(ax: Axes, x: Any, ok: Any, total: str) -> None:
         ax.plot(failed, np.full(failed.size, 0.03), ls="", transform=where, label=total, **style)
 
 
+def mark_critical(ax: Axes, data: xr.Dataset, knob: str) -> None:
+    """Draw a line at the critical step, if the result has one within the panel."""
+    step = data.attrs.get("critical_step", np.nan)
+    if knob == "dt" and data[knob].min() <= step <= data[knob].max():
+        ax.axvline(step, color=COLOURS[1], ls="--", lw=0.9, label=f"critical step {step:.5g}")
+
+
 def failures(data: xr.Dataset) -> str:
     """Return the legend's entry for failed members."""
     return f"failed ({int((~data['ok']).sum()):,} of {data['ok'].size:,})"
@@ -191,18 +200,21 @@ def fit_limits(ax: Axes, values: xr.DataArray, ok: xr.DataArray) -> None:
 def plane(ax: Axes, data: xr.Dataset, values: xr.DataArray, **style: Any) -> Any:
     """Colour the plane of two knobs, the last along x. Failed members get their own colour."""
     rows, columns = member_dims(data)
-    values = values.where(data["ok"]) if "ok" in data else values
+    values = values if style.pop("with_failed", False) else values.where(data["ok"])
     values = values.sortby([rows, columns]).transpose(rows, columns)
     colours = mpl.colormaps.get_cmap(style.pop("cmap", "viridis")).with_extremes(bad=FAILED)
     ax.set(xlabel=label(columns), xscale=scale_of(values[columns]))
     ax.set(ylabel=label(rows), yscale=scale_of(values[rows]))
-    x, y = _edges(values[columns].values), _edges(values[rows].values)
+    x, y = edges(values[columns].values), edges(values[rows].values)
     return ax.pcolormesh(x, y, values.values, cmap=colours, rasterized=True, **style)
 
 
-def _edges(centres: np.ndarray) -> np.ndarray:
+def edges(centres: np.ndarray) -> np.ndarray:
+    """Return the borders of the cells around sorted `centres`."""
+    if len(centres) == 1:
+        return centres + np.array([-0.05, 0.05]) * (abs(centres[0]) or 1)
     if scale_of(centres) == "log":
-        return np.exp(_edges(np.log(centres)))
+        return np.exp(edges(np.log(centres)))
     middles = (centres[1:] + centres[:-1]) / 2
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 

@@ -27,6 +27,7 @@ def bifurcation_diagram(data: xr.Dataset) -> Figure:
             c.mark_failed(ax, part[knob], part["ok"], c.failures(data))
             if text:
                 keys[text] = Line2D([], [], ls="", marker="o", color=colour, label=text)
+        c.mark_critical(ax, data, knob)
         ax.set_ylabel({"peaks": f"peaks of {state}"}.get(points, state))
     c.legend(figure, list(keys.values()))
     return figure

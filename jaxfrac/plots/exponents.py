@@ -48,6 +48,7 @@ def _curves(data: xr.Dataset, heading: str) -> Figure:
     for index, ax in axes.items():
         ax.set_xscale(c.scale_of(data[knob]))
         _zero_line(ax)
+        c.mark_critical(ax, data, knob)
         for text, colour, part in c.groups(data.sel(index=index), dim):
             x, y, spread = part[knob].values, part["exponent"].values, part["uncertainty"].values
             ax.fill_between(x, y - spread, y + spread, color=colour, alpha=0.2, linewidth=0)

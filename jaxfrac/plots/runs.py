@@ -32,22 +32,30 @@ def members_drawn(data: xr.Dataset) -> tuple[xr.Dataset, list[str], Any, str]:
         ", ".join(f"{knob} = {float(runs[knob][i]):g}" for knob in knobs)
         for i in range(size if size <= len(c.COLOURS) else 0)
     ]
+    if "variant" in dims:
+        labels = [str(variant) for variant in runs["variant"].values]
     note = f" ({len(numbers)} of {size:,} members)" if len(numbers) < size else ""
-    return runs, labels, c.COLOURS[:size] if labels else None, note
+    return runs, labels, (c.COLOURS * size)[:size] if labels else None, note
+
+
+def line_style(data: xr.Dataset, number: int) -> str:
+    """Return dashes for variants, whose curves often lie on one another."""
+    return ("-", "--", ":", "-.")[number % 4] if "variant" in data.dims else "-"
 
 
 def colour_bar(figure: Figure, data: xr.Dataset, runs: xr.Dataset) -> Any:
     """Add a colour bar for the main knob, and return each run's colour."""
     _, _, knob = c.main_axis(data)
-    norm = LogNorm if c.scale_of(data[knob]) == "log" else Normalize
-    scale = ScalarMappable(norm(data[knob].min(), data[knob].max()), mpl.colormaps["viridis"])
+    values = data[knob].values
+    norm = LogNorm if c.scale_of(values) == "log" else Normalize
+    scale = ScalarMappable(norm(values.min(), values.max()), mpl.colormaps["viridis"])
     figure.colorbar(scale, ax=figure.axes, label=c.label(knob), aspect=40)
     return scale.to_rgba(runs[knob].values)
 
 
 def trajectories(data: xr.Dataset) -> Figure:
     """Draw each state against time."""
-    if "t" not in data.dims and "step" not in data.dims:
+    if "t" not in data.coords or not data["t"].ndim:
         return final_values(data)
     runs, labels, colours, note = members_drawn(data)
     figure, axes = c.panels(c.title(data) + note, c.states_of(data), c.label("t"))
@@ -59,10 +67,10 @@ def trajectories(data: xr.Dataset) -> Figure:
         y = y.clip(low - 1e3 * (high - low), high + 1e3 * (high - low))
         if labels:
             for i, text in enumerate(labels):
-                ax.plot(t[i], y[i], color=colours[i], label=text or None)
+                ax.plot(t[i], y[i], color=colours[i], ls=line_style(data, i), label=text or None)
         else:
             ax.add_collection(LineCollection(list(np.stack([t, y], -1)), colors=colours, lw=0.7))
-        ax.set_xlim(t.min(), t.max() if t.max() > t.min() else None)
+        ax.set_xlim(np.nanmin(t), np.nanmax(t) if t.shape[1] > 1 else None)
         failed = np.flatnonzero(~runs["ok"].values)
         last = np.maximum(np.isfinite(y[failed]).sum(axis=1) - 1, 0)
         if failed.size:

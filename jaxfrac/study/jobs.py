@@ -6,8 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxfrac.analysis.bifurcation import bifurcation
+from jaxfrac.analysis.checks import check
+from jaxfrac.analysis.compare import compare
 from jaxfrac.analysis.convergence import convergence
+from jaxfrac.analysis.critical_step import critical_step
+from jaxfrac.analysis.equilibria import equilibria
 from jaxfrac.analysis.lyapunov import lyapunov
+from jaxfrac.analysis.portrait import portrait
+from jaxfrac.analysis.stability import stability
 from jaxfrac.batch.ensemble import ensemble
 from jaxfrac.problem import Problem
 from jaxfrac.solution import saves_for, solve
@@ -31,4 +37,10 @@ JOBS: dict[str, Callable[..., Task]] = {
     "bifurcation": inspect.unwrap(bifurcation),
     "lyapunov": inspect.unwrap(lyapunov),
     "convergence": _convergence,
+    "equilibria": inspect.unwrap(equilibria),
+    "critical_step": inspect.unwrap(critical_step),
+    "stability": inspect.unwrap(stability),
+    "check": inspect.unwrap(check),
+    "portrait": inspect.unwrap(portrait),
+    "compare": inspect.unwrap(compare),
 }

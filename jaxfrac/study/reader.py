@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jaxfrac import models, schemes
+from jaxfrac import models
 from jaxfrac.batch.members import read_members
-from jaxfrac.errors import InputError, listed, located, one_of, whole_number
+from jaxfrac.errors import InputError, listed, located, one_of, true_or_false, whole_number
 from jaxfrac.model import Model
 from jaxfrac.problem import Problem
 from jaxfrac.study.jobs import JOBS, Task
@@ -129,9 +129,8 @@ def _model(given: Mapping[str, Any], stand_ins: Mapping[str, float]) -> Model:
         Problem(model, [1] * len(model.states), dt=1, params=params)
     else:
         raise InputError('give a built-in name = "lorenz", or equations = { x = "-a*x" }.')
-    if not isinstance(given.get("minus_identity", False), bool):
-        raise InputError("minus_identity must be true or false.")
-    return model.minus_identity() if given.get("minus_identity") else model
+    minus_identity = true_or_false("minus_identity", given.get("minus_identity", False))
+    return model.minus_identity() if minus_identity else model
 
 
 def _problem(model: Model, given: Any, params: Any, stand_ins: Mapping[str, float]) -> Problem:
@@ -143,10 +142,6 @@ def _problem(model: Model, given: Any, params: Any, stand_ins: Mapping[str, floa
         swept = {x: stand_ins[f"{field}.{x}"] for x in model.states if f"{field}.{x}" in stand_ins}
         if swept and isinstance(given.get(field, {} if field == "y0" else None), Mapping):
             given[field] = swept | given.get(field, {})
-    if isinstance(given.get("scheme"), Mapping):
-        with located("scheme"):
-            options = table(given["scheme"], required=("name",))
-            given["scheme"] = schemes.get(options.pop("name"), **options)
     return Problem(model, **given)
 
 

@@ -14,10 +14,22 @@ from jaxfrac.study.jobs import Task
 
 
 def run_tasks(tasks: Mapping[str, Task], out: Path) -> Iterator[str]:
-    """Write <job>.nc, .csv and .png for each task, and yield a line that says so."""
+    """Write <job>.nc, .csv and .png for each task, and yield what there is to say."""
     check_folder(out)
-    for name, task in tasks.items():
-        data = as_dataset(task())
+    critical: dict[str, float] = {}
+    # The critical step goes first, so that pictures along dt can mark it.
+    for name in sorted(tasks, key=lambda name: name != "critical_step"):
+        result = tasks[name]()
+        data = as_dataset(result)
+        if name == "critical_step":
+            critical = {name: float(result)}
+            yield f"Critical step: {result!r}"
+        elif name in ("bifurcation", "lyapunov") and data["ok"].dims == ("dt",):
+            data = data.assign_attrs(critical)
+        elif name == "equilibria":
+            yield str(result)
+        elif name == "check":
+            yield from _verdicts(data)
         files: dict[Path, Any] = {}
         for path in (out / f"{name}.nc", out / f"{name}.csv"):
             files[path] = writer(data, path)
@@ -26,10 +38,23 @@ def run_tasks(tasks: Mapping[str, Task], out: Path) -> Iterator[str]:
         yield f"Wrote {name}.nc, {name}.csv and {name}.png in {out}{_outcome(data)}."
 
 
+def _verdicts(data: xr.Dataset) -> Iterator[str]:
+    for claim in data["claim"].values:
+        steps = data["violated_at"].sel(claim=claim).values
+        broken = steps[steps >= 0]
+        if broken.size:
+            share = f"{broken.size:,} of {steps.size:,}"
+            yield f"{claim}: violated in {share} runs, first at step {broken.min():,}."
+        else:
+            yield f"{claim}: holds in every run."
+
+
 def _outcome(data: xr.Dataset) -> str:
     if "ok" not in data:
         return ""
     failed, size = int((~data["ok"]).sum()), data["ok"].size
+    if "failed_at" not in data:
+        return f"; {failed:,} of {size:,} members have no equilibrium" * (failed > 0)
     if data["ok"].ndim == 0 and failed:
         return f"; the run failed at step {int(data['failed_at'])}"
     return f"; {failed:,} of {size:,} member{'s' * (size != 1)} failed"

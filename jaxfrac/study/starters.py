@@ -27,7 +27,8 @@ def _range(knob: str, start: float, stop: float, count: int) -> str:
 def _diagram(transient: int, keep: int, steps: int, points: str = "states") -> str:
     return (
         f"[bifurcation]\ntransient = {transient}  # steps to discard\n"
-        f'keep = {keep}  # steps to look at after those\npoints = "{points}"  # "states" or "peaks"\n\n'
+        f"keep = {keep}  # steps to look at after those\n"
+        f'points = "{points}"  # "states" or "peaks"\n\n'
         f"[lyapunov]\ntransient = {transient}\nsteps = {steps}  # steps to average over"
     )
 

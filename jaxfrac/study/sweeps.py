@@ -27,7 +27,7 @@ def table(
 
 def by_knob(given: Any) -> dict[str, Any]:
     """Return a table by knob. TOML reads an unquoted y0.x as x inside y0, which is undone here."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in table(given).items():
         nested = name in ("y0", "dy0", "order") and isinstance(value, Mapping)
         if nested and not {"from", "to", "count"} & set(value):

@@ -1,0 +1,116 @@
+"""The step size at which a scheme loses an equilibrium."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis import criteria
+from jaxfrac.analysis.equilibria import Equilibria, Equilibrium, described, nearest, read_near
+from jaxfrac.batch.datasets import attributes
+from jaxfrac.batch.jobs import job
+from jaxfrac.errors import InputError
+from jaxfrac.problem import Problem, checked
+
+_NOISE = 1e-13  # in the modulus of a multiplier
+
+
+class CriticalStep(float):
+    """A step size, with the `kind` of loss there and the equilibrium `y`.
+
+    The kind is "flip", "fold" or "Neimark-Sacker"; or "never lost", and the value is infinite; or
+    "never stable", and the value is 0.
+    """
+
+    kind: str
+    y: np.ndarray
+    _problem: Problem
+
+    def __repr__(self) -> str:
+        return f"{float(self):.8g} ({self.kind})"
+
+    def to_dataset(self) -> xr.Dataset:
+        """Return the equilibrium, as the scheme sees it at this step size if there is one."""
+        problem = self._problem.replace(dt=float(self)) if 0 < self < math.inf else self._problem
+        found = Equilibria(described(problem, self.y[None], np.ones(1, bool)), problem)
+        data = found.to_dataset().assign(critical_step=float(self), loss=self.kind)
+        return data.assign_attrs(attributes("critical_step", problem, {"near": self.y}))
+
+
+@job
+def critical_step(problem: Problem, near: Any = None) -> Callable[[], CriticalStep]:
+    """Return the step size at which the scheme loses the equilibrium nearest to `near`.
+
+    This works for the schemes without memory, `grunwald_letnikov`, and `nsfd` at order 1. Without
+    `near`, it takes the stable equilibrium nearest to y0. The result is a float with a `kind`.
+
+    Example:
+        >>> import jaxfrac as jf
+        >>> model = jf.Model.from_equations({"x": "r*x*(1 - x)"}, {"r": 4})
+        >>> critical_step(jf.Problem(model, y0=[0.5], dt=0.1, scheme="euler"), near=[1])
+        0.5 (flip)
+    """
+    name, point = checked(problem).scheme.name, read_near(problem, near)
+    if name == "map":
+        raise InputError('the scheme "map" has no step size. jf.stability sweeps its parameters.')
+    by_multipliers = criteria.has_multipliers(problem, problem.order)
+    if not by_multipliers and name != "grunwald_letnikov":
+        raise InputError(
+            f'critical_step has no test for the scheme "{name}" at this order. It has one for the '
+            "schemes without memory, for grunwald_letnikov, and for nsfd at order 1."
+        )
+    if point is None or not by_multipliers:
+        criteria.common_order(problem.order, "critical_step" + " without near" * by_multipliers)
+
+    def run() -> CriticalStep:
+        equilibrium = nearest(problem, point)
+        step, kind = (_by_multipliers if by_multipliers else _by_region)(problem, equilibrium)
+        result = CriticalStep(step)
+        result.kind, result.y, result._problem = kind, equilibrium.y, problem
+        return result
+
+    return run
+
+
+def _kind(crossing: complex) -> str:
+    if abs(crossing.imag) > 1e-6 * abs(crossing):
+        return "Neimark-Sacker"
+    return "flip" if crossing.real < 0 else "fold"
+
+
+def _by_region(problem: Problem, equilibrium: Equilibrium) -> tuple[float, str]:
+    if not equilibrium.stable:
+        return 0, "never stable"
+    limits = criteria.grunwald_letnikov_limits(equilibrium.eigenvalues, problem.order[0])
+    return limits.min(), _kind(equilibrium.eigenvalues[limits.argmin()])
+
+
+def _by_multipliers(problem: Problem, equilibrium: Equilibrium) -> tuple[float, str]:
+    """Scan the step sizes for the end of the first stable range, and zoom in on it."""
+
+    def largest(steps: np.ndarray) -> np.ndarray:
+        points = np.broadcast_to(equilibrium.y, (len(steps), len(equilibrium.y)))
+        multipliers = criteria.multipliers_at(problem, {"dt": steps}, points)
+        return multipliers[np.arange(len(steps)), np.abs(multipliers).argmax(axis=1)]
+
+    rates = np.abs(equilibrium.eigenvalues)
+    if equilibrium.kind in ("degenerate", "non-isolated"):
+        return 0, "never stable"
+    # The products of dt^order and a rate run from 1e-10 to 1e6.
+    ends = np.log([1e-10 / rates.max(), 1e6 / rates.min()])[:, None] / problem.order
+    points = int(np.clip(2**20 // len(rates) ** 2, 64, 1024))
+    steps = np.exp(np.linspace(max(ends.min(), -690), min(ends.max(), 690), points))
+    moduli = np.abs(largest(steps))
+    been_stable = np.logical_or.accumulate(moduli < 1 - _NOISE)
+    lost = been_stable & (moduli > 1 + _NOISE)
+    if not lost.any():
+        return (math.inf, "never lost") if been_stable.any() else (0, "never stable")
+    high = steps[lost.argmax()]
+    low = steps[(moduli < 1 - _NOISE) & (steps < high)][-1]
+    for _ in range(10):
+        steps = np.linspace(low, high, 33)
+        first = 1 + np.argmax(np.append(np.abs(largest(steps[1:-1])) >= 1, True))
+        low, high = steps[first - 1], steps[first]
+    return high, _kind(largest(np.array([high]))[0])

@@ -1,0 +1,178 @@
+"""The equilibria of a problem, and their stability."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis import criteria
+from jaxfrac.analysis.roots import Equation, find_roots, read_box
+from jaxfrac.batch.datasets import by_state, check_names, dataset
+from jaxfrac.batch.jobs import job
+from jaxfrac.batch.members import Members
+from jaxfrac.errors import InputError, unknown
+from jaxfrac.problem import Problem, checked
+from jaxfrac.values import by_state as values_by_state
+
+VERDICTS = np.array(["marginal", "unstable", "stable"])  # by side: 0, 1, −1
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A point of rest. `equilibrium["x"]` is its value of the state x.
+
+    Attributes:
+        y: The values of the states.
+        eigenvalues: Those of f's Jacobian.
+        kind: "node", "focus", "saddle", "saddle-focus", "centre", "degenerate" or "non-isolated".
+        stability: "stable", "unstable" or "marginal", in the system itself at its order.
+        critical_order: The order above which it is unstable; NaN for a map.
+        scheme_stability: The same verdict under the scheme at `dt`, or None if there is no test.
+        multipliers: The eigenvalues of one step, or None if the scheme has memory.
+    """
+
+    y: np.ndarray
+    eigenvalues: np.ndarray
+    kind: str
+    stability: str
+    critical_order: float
+    scheme_stability: str | None
+    multipliers: np.ndarray | None
+    _states: tuple[str, ...] = field(repr=False)
+
+    @property
+    def stable(self) -> bool:
+        """Whether it is asymptotically stable in the system itself. A marginal one is not."""
+        return self.stability == "stable"
+
+    @property
+    def jury(self) -> np.ndarray | None:
+        """Jury's conditions on the multipliers: all are positive if the scheme keeps it stable."""
+        return None if self.multipliers is None else criteria.jury(self.multipliers)
+
+    def __getitem__(self, state: str) -> float:
+        if state not in self._states:
+            raise unknown(state, "a state", self._states)
+        return float(self.y[self._states.index(state)])
+
+    def __repr__(self) -> str:
+        place = ", ".join(f"{x} = {self[x]:.8g}" for x in self._states)
+        text = f"({place}): {self.stability} {self.kind}"
+        if 0 < self.critical_order < 2:
+            text += f", critical order {self.critical_order:.6g}"
+        if self.scheme_stability not in (None, self.stability):
+            text += f"; {self.scheme_stability} under the scheme"
+        return text
+
+
+class Equilibria(list[Equilibrium]):
+    """A list of equilibria that `jf.save` and `jf.plot` take."""
+
+    def __init__(self, items: Iterable[Equilibrium], problem: Problem, box: Any = None) -> None:
+        super().__init__(items)
+        self._problem, self._box = problem, box
+
+    def __str__(self) -> str:
+        return "\n".join(map(repr, self)) or "No equilibrium was found."
+
+    def to_dataset(self) -> xr.Dataset:
+        """Return them along the dim `equilibrium`, with complex numbers in two parts."""
+        states = len(self._problem.model.states)
+
+        def column(name: str, dtype: Any, *shape: int) -> np.ndarray:
+            return np.array([getattr(e, name) for e in self], dtype).reshape(len(self), *shape)
+
+        one, each = ("equilibrium",), ("equilibrium", "index")
+        variables: dict[str, Any] = {
+            "kind": (one, column("kind", str)),
+            "stability": (one, column("stability", str)),
+            "critical_order": (one, column("critical_order", float)),
+        }
+        if self and self[0].scheme_stability:
+            variables["scheme_stability"] = (one, column("scheme_stability", str))
+        for name in ("eigenvalue", "multiplier"):
+            if all(getattr(e, f"{name}s") is not None for e in self):
+                values = column(f"{name}s", complex, states)
+                variables |= {
+                    f"{name}_real": (each, values.real),
+                    f"{name}_imag": (each, values.imag),
+                }
+        check_names(self._problem.model.states, [*variables, *one])
+        variables = by_state(self._problem, one, column("y", float, states)) | variables
+        return dataset(
+            "equilibria", self._problem, Members({}), {"box": self._box}, variables, None
+        )
+
+
+@job
+def equilibria(problem: Problem, box: Any = None) -> Callable[[], Equilibria]:
+    """Return the problem's equilibria, or for the scheme "map" its fixed points.
+
+    Newton's method runs from thousands of starts, over many decades and on the boundaries. Such a
+    search can miss a root with a very small basin; a `box` concentrates it.
+
+    Args:
+        problem: All its states must have the same order.
+        box: Keep to {state: (low, high)}, ends included.
+
+    Example:
+        >>> import jaxfrac as jf
+        >>> print(equilibria(jf.Problem(jf.models.brusselator, y0=(1, 1), order=0.6, dt=0.1)))
+        (x = 1, y = 3): stable focus, critical order 0.666667
+    """
+    criteria.common_order(checked(problem).order, "Matignon's criterion")
+    limits = read_box(problem, box)
+    return lambda: Equilibria(described(problem, *find_roots(problem, limits)), problem, box)
+
+
+def described(problem: Problem, roots: np.ndarray, isolated: np.ndarray) -> list[Equilibrium]:
+    """Return the roots with their stability, at the first state's order."""
+    if not len(roots):
+        return []
+    equation, order = Equation(problem), problem.order[0]
+    found = criteria.spectrum(equation, roots)
+    sides = found.sides(order)
+    under_scheme, multipliers = criteria.scheme_sides(equation, roots, found, order)
+    return [
+        Equilibrium(
+            y,
+            found.eigenvalues[i],
+            _kind(found.eigenvalues[i], sides[i], found.degenerate[i])
+            if isolated[i]
+            else "non-isolated",
+            str(VERDICTS[sides[i].max()]),
+            float(found.critical_order[i]),
+            None if under_scheme is None else str(VERDICTS[under_scheme[i]]),
+            None if multipliers is None else multipliers[i],
+            problem.model.states,
+        )
+        for i, y in enumerate(roots)
+    ]
+
+
+def _kind(eigenvalues: np.ndarray, sides: np.ndarray, degenerate: np.ndarray) -> str:
+    turning = np.abs(eigenvalues.imag) > 1e-7 * np.abs(eigenvalues)
+    if (sides == 0).any():
+        return "centre" if (turning & ~degenerate)[sides == 0].all() else "degenerate"
+    if sides.min() < sides.max():
+        return "saddle-focus" if turning.any() else "saddle"
+    return "focus" if turning.any() else "node"
+
+
+def read_near(problem: Problem, near: Any) -> np.ndarray | None:
+    """Return the point that `near` gives: values by state, or an equilibrium."""
+    near = getattr(near, "y", near)
+    return None if near is None else values_by_state("near", near, problem.model.states)
+
+
+def nearest(problem: Problem, near: np.ndarray | None) -> Equilibrium:
+    """Return the equilibrium nearest to `near`. Without it, the stable one nearest to y0."""
+    point = problem.y0 if near is None else near
+    found = described(problem, *find_roots(problem, read_box(problem, None), point))
+    if not found:
+        raise InputError(
+            "no equilibrium was found. If there is one, give a point close by as near."
+        )
+    return min(found, key=lambda e: (near is None and not e.stable, np.linalg.norm(e.y - point)))

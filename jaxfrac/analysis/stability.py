@@ -1,0 +1,103 @@
+"""The stability of an equilibrium over a sweep."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis import criteria
+from jaxfrac.analysis.equilibria import nearest, read_near
+from jaxfrac.analysis.roots import Equation, check_autonomous, read_box, scattered
+from jaxfrac.batch.datasets import by_state, check_names, dataset
+from jaxfrac.batch.jobs import job
+from jaxfrac.batch.members import Members, read_members
+from jaxfrac.limits import check_output
+from jaxfrac.problem import Problem, checked
+
+_PARTS = ("stable", "marginal", "critical_order", "scheme_stable", "scheme_marginal", "multiplier")
+_STARTS = 16
+
+
+@job
+def stability(
+    problem: Problem,
+    sweep: Mapping[str, Any] | None = None,
+    *,
+    members: Mapping[str, Any] | None = None,
+    near: Any = None,
+) -> Callable[[], xr.Dataset]:
+    """Test each member's equilibrium nearest to `near`, with no time stepping.
+
+    Args:
+        problem: What all members share.
+        sweep: Values of each knob, which span a grid.
+        members: In place of `sweep`, paired values.
+        near: Values by state. By default the problem's own stable equilibrium nearest to y0.
+
+    Returns:
+        Over the sweep: the equilibrium, a variable per state; `stable`, `marginal` and
+        `critical_order` in the system itself; where the scheme has a test, `scheme_stable`,
+        `scheme_marginal` and the largest modulus of a `multiplier`; and `ok`, which is false where
+        no equilibrium was found.
+
+    Example:
+        >>> import jaxfrac as jf
+        >>> problem = jf.Problem(jf.models.lorenz, y0=(1, 1, 1), dt=0.01)
+        >>> stability(problem, {"order": [0.99, 1]}, near=(8, 8, 27)).stable.values
+        array([ True, False])
+    """
+    grid, states = read_members(checked(problem), sweep, members), problem.model.states
+    check_names([*states, *grid.knobs], _PARTS)
+    check_output(grid.size * len(states) ** 2 * 8 * 10 * _STARTS, "Sweep fewer values")
+    orders = [grid.spread(problem, f"order.{state}") for state in states]
+    order = np.broadcast_to(
+        criteria.common_order(orders, "Matignon's criterion"), grid.shape
+    ).ravel()
+    given = read_near(problem, near)
+
+    def run() -> xr.Dataset:
+        check_autonomous(problem)
+        point = nearest(problem, None).y if given is None else given
+        y = _nearest_roots(problem, grid, point)
+        ok = np.isfinite(y).all(axis=1)
+        equation = Equation(problem, grid.at(np.arange(grid.size)))
+        found = criteria.spectrum(equation, y)
+        sides = found.sides(order).max(axis=1)
+        under_scheme, multipliers = criteria.scheme_sides(equation, y, found, order)
+        parts = {"stable": ok & (sides < 0), "marginal": ok & (sides == 0)}
+        parts["critical_order"] = np.where(ok, found.critical_order, np.nan)
+        if under_scheme is not None:
+            parts["scheme_stable"] = ok & (under_scheme < 0)
+            parts["scheme_marginal"] = ok & (under_scheme == 0)
+        if multipliers is not None:
+            parts["multiplier"] = np.where(ok, np.abs(multipliers).max(axis=1), np.nan)
+        variables = by_state(problem, (), y.reshape(*grid.shape, -1))
+        variables |= {k: ((), x.reshape(grid.shape)) for k, x in (parts | {"ok": ok}).items()}
+        return dataset("stability", problem, grid, {"near": point}, variables, None)
+
+    return run
+
+
+def _nearest_roots(problem: Problem, grid: Members, point: np.ndarray) -> np.ndarray:
+    """Return each member's root nearest to `point`, or NaN."""
+    every = grid.at(np.arange(grid.size))
+    knobs = {name: every[name] for name in problem._knobs_of_f(every)}
+    # Members that differ only in other knobs share their roots.
+    table = np.column_stack([np.zeros(grid.size), *knobs.values()])
+    _, firsts, shared = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    equation = Equation(problem, knobs).rows(firsts)
+
+    def best_of(starts: np.ndarray) -> np.ndarray:  # (start, member, state)
+        repeated = equation.rows(np.tile(np.arange(len(firsts)), len(starts)))
+        roots = repeated.solve(starts.reshape(-1, len(point))).reshape(starts.shape)
+        distances = np.nan_to_num(np.linalg.norm(roots - point, axis=-1), nan=np.inf)
+        return roots[distances.argmin(axis=0), np.arange(len(firsts))]
+
+    count = int(np.clip(16384 // len(firsts), _STARTS, 1024))
+    starts = np.vstack(
+        [point, scattered(np.abs(point) + (point == 0), read_box(problem, None), count)]
+    )
+    roots = best_of(np.repeat(starts[:, None], len(firsts), axis=1))
+    # What one member found is a good start for those beside it.
+    return best_of(np.stack([np.roll(roots, k, axis=0) for k in (0, 1, -1, 5, -5)]))[shared.ravel()]

@@ -1,0 +1,51 @@
+"""Members coloured by a category: over a plane of two knobs, or in strips along one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from jaxfrac.errors import InputError
+from jaxfrac.plots import canvas as c
+
+_MOST_STRIPS = 40
+
+
+def categories(data: xr.Dataset, panels: Mapping[str, tuple[Any, Mapping[str, Any]]]) -> Figure:
+    """Draw a panel for each {title: (each member's label, the colour of each label)}."""
+    plane = c.is_plane(data)
+    strips = data["ok"].size // max([data.sizes[dim] for dim in c.member_dims(data)], default=1)
+    if not plane and strips > _MOST_STRIPS:
+        raise InputError("a picture can show two knobs. Select a value of each other with .sel.")
+    height = 3.6 if plane else 0.7 + 0.3 * strips
+    figure = c.canvas(c.title(data), 7.2, 1.6 + height * len(panels))
+    axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    keys = []
+    for ax, (title, (labels, colours)) in zip(axes, panels.items(), strict=True):
+        found, codes = np.unique(labels, return_inverse=True)
+        coded = data.assign(_code=(data["ok"].dims, codes.reshape(data["ok"].shape)))
+        palette = ListedColormap([colours[label] for label in found])
+        style = {"cmap": palette, "vmin": -0.5, "vmax": len(found) - 0.5}
+        if plane:
+            c.plane(ax, coded, coded["_code"], with_failed=True, **style)
+        else:
+            _strips(ax, coded, style)
+        ax.set_title(title, parse_math=False)
+        ax.label_outer()
+        keys += [Patch(fc=colours[x], ec="0.5", lw=0.4, label=x) for x in colours if x in found]
+    c.legend(figure, keys)
+    return figure
+
+
+def _strips(ax: Any, data: xr.Dataset, style: Mapping[str, Any]) -> None:
+    data, dim, knob = c.main_axis(data)
+    texts, _, parts = zip(*c.groups(data, dim), strict=True)
+    rows = [part["_code"].values for part in parts]
+    ax.pcolormesh(c.edges(data[knob].values), np.arange(len(rows) + 1), rows, **style)
+    ax.set(xlabel=c.label(knob), xscale=c.scale_of(data[knob]))
+    ax.set_yticks(np.arange(len(rows)) + 0.5, texts)
+    ax.tick_params(left=False)
