@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: papers demo test test-slow lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxfrac run configs/eco_epidemic.toml --out results/demo
+
+papers: $(VENV)/.installed
+	$(BIN)/python -m experiments.papers results/papers
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4

@@ -112,7 +112,8 @@ def _formula(problem: Problem, name: str, given: Any, truth: bool) -> Formula:
     states = problem.model.states
     with located(name):
         if callable(given):
-            shape = jax.eval_shape(given, problem.t0, problem.y0, problem._system(1).params)
+            params = problem._system(1).params
+            shape = jax.eval_shape(lambda t, y: given(t, y, params), problem.t0, problem.y0)
             if truth and getattr(shape, "dtype", None) != np.bool_:
                 raise InputError("the function must return a comparison, as y[0] <= 1.")
             if not truth and getattr(shape, "size", None) != 1:

@@ -83,7 +83,8 @@ class Equation:
                 break
         on_boundary = np.where(np.abs(y) < 1e-8 * self.scale, 0, y)
         y = np.where(self.holds(on_boundary)[:, None], on_boundary, y)
-        return np.where(self.holds(y)[:, None], y, np.nan)
+        defined = np.isfinite(self(on_boundary)[0]).all(axis=1)  # f may tend to 0 at a 0/0.
+        return np.where((self.holds(y) & defined)[:, None], y, np.nan)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -132,9 +133,8 @@ def scattered(scale: np.ndarray, box: np.ndarray, count: int) -> np.ndarray:
     def by_row(*choices: float) -> np.ndarray:
         return random.choice(choices, (count, 1))
 
-    decades = by_row(-2, -1, 0, 0, 0, 1, 1, 2, 3) + by_row(0.5, 1, 2, 4) * random.uniform(
-        -1, 1, shape
-    )
+    middles, widths = by_row(-5, -2, -1, 0, 0, 0, 1, 1, 2, 3, 5, 8), by_row(0.5, 1, 2, 4)
+    decades = middles + widths * random.uniform(-1, 1, shape)
     starts = np.where(by_row(0, 1, 1), scale, 1) * 10**decades
     starts *= np.where(random.random(shape) < by_row(0, 0.5), -1, 1)
     with np.errstate(invalid="ignore"):

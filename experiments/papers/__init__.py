@@ -1,0 +1,1 @@
+"""The figures and tables of five papers, made with the public interface."""

@@ -1,0 +1,11 @@
+"""Redraw every figure and recompute every table: python -m experiments.papers FOLDER."""
+
+import sys
+from pathlib import Path
+
+from experiments.papers import hoang, mondal, owolabi, pinto, supajaidee
+from experiments.papers.report import write_report
+
+if __name__ == "__main__":
+    papers = (mondal, hoang, pinto, supajaidee, owolabi)
+    write_report(papers, Path(sys.argv[1] if sys.argv[1:] else "results/papers"))
