@@ -5,6 +5,7 @@ import os
 import jax
 
 from jaxfrac import models, schemes
+from jaxfrac.analysis.basins import basins
 from jaxfrac.analysis.bifurcation import bifurcation
 from jaxfrac.analysis.checks import check
 from jaxfrac.analysis.compare import compare
@@ -13,6 +14,7 @@ from jaxfrac.analysis.critical_step import critical_step
 from jaxfrac.analysis.equilibria import equilibria
 from jaxfrac.analysis.lyapunov import lyapunov
 from jaxfrac.analysis.portrait import portrait
+from jaxfrac.analysis.regimes import regimes
 from jaxfrac.analysis.stability import stability
 from jaxfrac.batch.ensemble import ensemble
 from jaxfrac.errors import InputError
@@ -34,6 +36,7 @@ __all__ = [
     "Solution",
     "Status",
     "__version__",
+    "basins",
     "bifurcation",
     "check",
     "compare",
@@ -47,6 +50,7 @@ __all__ = [
     "models",
     "plot",
     "portrait",
+    "regimes",
     "save",
     "schemes",
     "solve",

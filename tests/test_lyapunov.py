@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import reference
 from numpy.testing import assert_allclose
 
 import jaxfrac as jf
@@ -52,3 +53,80 @@ def test_eco_epidemic(eco):
 def test_bad_input(eco, no_compiling, arguments, message):
     with pytest.raises(jf.InputError, match=message):
         jf.lyapunov(eco.replace(scheme="pece"), **{"transient": 0, "steps": 100} | arguments)
+
+
+LORENZ = jf.Problem(jf.models.lorenz, (1, 1, 1), dt=0.005)
+CHEN = jf.Problem(jf.models.chen, (-9, -5, 14), order=0.9, dt=0.002)
+TRIANGULAR = jf.Model.from_equations({"x": "2*x + y", "y": "1.2*y + z", "z": "0.7*z"})
+
+
+def test_henon():
+    p = jf.Problem(jf.models.henon, (0.1, 0.1), scheme="map")
+    found = jf.lyapunov(p, transient=100, steps=10**6, count=2, running=True)
+    assert_allclose(found.exponent, (0.419, -1.623), atol=1.5e-3)
+    assert float(found.exponent.sum()) == pytest.approx(np.log(0.3), abs=1e-10)
+    assert float(found.dimension) == pytest.approx(1.258, abs=2e-3)
+    assert_allclose(found.running[:, -1], found.exponent)
+
+
+def test_the_uncertainty_is_the_scatter_between_orbits():
+    starts = {"y0.x": np.linspace(0.1, 0.45, 200)}
+    found = jf.lyapunov(LOGISTIC.replace(r=3.9), starts, transient=100, steps=20_000)
+    assert float(found.uncertainty.mean() / found.exponent.std()) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(("scheme", "dt"), [("rk4", 0.01), ("pece", 0.001)])
+def test_lorenz(scheme, dt):
+    p = LORENZ.replace(scheme=scheme, dt=dt)
+    found = jf.lyapunov(p, transient=10_000, steps=10**6, count=3)
+    assert_allclose(found.exponent, (0.9056, 0, -14.57), atol=0.02)
+    assert float(found.exponent.sum()) == pytest.approx(-13.667, abs=2e-3)
+    assert float(found.dimension) == pytest.approx(2.06, abs=0.005)
+
+
+def test_lorenz_and_chen_with_full_memory():
+    lorenz = jf.lyapunov(LORENZ.replace(order=0.995), transient=5000, steps=400_000, count=3)
+    assert lorenz.exponent[0] == pytest.approx(0.89, abs=0.03)
+    assert abs(lorenz.exponent[1:]).max() < 0.005 and np.isnan(lorenz.dimension)
+    chen = jf.lyapunov(CHEN, transient=5000, steps=400_000)
+    assert chen.exponent.item() == pytest.approx(2.2, rel=0.1)
+
+
+def test_rabinovich_fabrikant_with_restarts():
+    p = jf.Problem(jf.models.rabinovich_fabrikant, (0.1, 0.1, 0.1), order=0.999, dt=0.005)
+    found = jf.lyapunov(p, transient=0, steps=60_000, count=3, memory="restart", interval=4)
+    assert_allclose(found.exponent, (0.061, 0.004, -1.832), atol=6e-4)
+
+
+@pytest.mark.parametrize("name", [x for x in jf.schemes.names() if jf.schemes.get(x).memory])
+def test_the_spectrum_of_a_linear_system(name):
+    orders = np.array([(0.9, 0.6, 0.75), (0.7, 0.7, 0.7), (1, 1, 1)])
+    members = {f"order.{state}": orders[:, i] for i, state in enumerate("xyz")}
+    p = jf.Problem(TRIANGULAR, (0, 0, 0), dt=0.01, scheme=name)
+    found = jf.lyapunov(p, members=members, transient=1500, steps=500, count=3)
+    exact = np.array([2, 1.2, 0.7]) ** (1 / orders)
+    assert_allclose(found.exponent, exact, rtol=1e-3 if name in ("pece", "trapezoid") else 0.025)
+
+
+def test_a_stable_equilibrium_gives_a_power_law(decay):
+    p = jf.Problem(decay, [1], order=0.7, dt=0.01)
+    found = jf.lyapunov(p, transient=100_000, steps=100_000)
+    assert found.exponent.item() == pytest.approx(-0.7 * np.log(2) / 1000, rel=0.02)
+
+
+def test_full_memory_agrees_with_a_direct_tangent_and_with_two_nearby_orbits():
+    p, start, end = CHEN.replace(order=(0.9, 0.95, 0.88), steps=1500), 301, 1500
+    direction = np.linalg.qr(np.random.RandomState(0).standard_normal((3, 1)))[0][:, 0]
+
+    def with_tangent(t, s):
+        x, y, z, u, v, w = s
+        f = [35 * (y - x), -7 * x - x * z + 28 * y, x * y - 3 * z]
+        return np.array([*f, 35 * (v - u), -7 * u - u * z - x * w + 28 * v, u * y + x * v - 3 * w])
+
+    direct = reference.run("pece", with_tangent, [*p.y0, *direction], [*p.order] * 2, p.dt, end)
+    apart = jf.solve(p.replace(y0=p.y0 + 1e-8 * direction)).y - jf.solve(p).y
+    for interval in (1, 3, 8, 500):
+        found = jf.lyapunov(p, transient=start, steps=end - start, interval=interval)
+        for tangent, tolerance in ((direct[:, 3:], 1e-6), (np.asarray(apart), 1e-3)):
+            growth = np.log(np.linalg.norm(tangent[end]) / np.linalg.norm(tangent[start]))
+            assert found.per_step.item() * (end - start) == pytest.approx(growth, abs=tolerance)

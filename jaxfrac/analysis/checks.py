@@ -10,16 +10,15 @@ import xarray as xr
 from jax import Array
 
 from jaxfrac.analysis.criteria import common_order
+from jaxfrac.analysis.formulas import along, read_formula
 from jaxfrac.batch.datasets import check_names, dataset
-from jaxfrac.batch.jobs import job
+from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import read_members
 from jaxfrac.batch.tiles import Work, run_members
 from jaxfrac.driver import Saves, record
-from jaxfrac.equations import Expression
 from jaxfrac.errors import InputError, located, true_or_false, whole_number
 from jaxfrac.limits import check_output
 from jaxfrac.memory.weights import rectangle_weights
-from jaxfrac.model import values_by_name
 from jaxfrac.problem import Problem, checked
 from jaxfrac.splits import Formula
 
@@ -31,7 +30,7 @@ class _Claims(NamedTuple):
     lyapunov_function: Formula | None
 
 
-@job
+@sweeping_job
 def check(
     problem: Problem,
     sweep: Mapping[str, Any] | None = None,
@@ -109,42 +108,18 @@ def check(
 
 
 def _formula(problem: Problem, name: str, given: Any, truth: bool) -> Formula:
-    states = problem.model.states
     with located(name):
-        if callable(given):
-            params = problem._system(1).params
-            shape = jax.eval_shape(lambda t, y: given(t, y, params), problem.t0, problem.y0)
-            if truth and getattr(shape, "dtype", None) != np.bool_:
-                raise InputError("the function must return a comparison, as y[0] <= 1.")
-            if not truth and getattr(shape, "size", None) != 1:
-                raise InputError("the function must return one number.")
-            return given
-        known = [*states, *problem.params, "t", "order", "dt", *(f"{x}_0" for x in states)]
-        formula = Expression(given, known)
-        if truth and not set(formula.text) & set("<>=≤≥≠"):
-            raise InputError(f'"{given}" is not a condition. Write it as "{given} <= 1", say.')
-        return formula
+        return read_formula(problem, given, truth)
 
 
 def _violations(problem: Problem, claims: _Claims, transient: Array) -> tuple[Array, Array]:
     ys, failed_at = record(problem, Saves(0, 1, claims.steps))
-    system, states, n = problem._system(1), problem.model.states, jnp.arange(claims.steps + 1)
-    constants = {f"{state}_0": ys[0, i] for i, state in enumerate(states)}
-    constants |= {"order": system.order[0], "dt": system.dt}
-
-    def along(formula: Formula) -> Array:
-        def at(t: Array, y: Array) -> Any:
-            if isinstance(formula, Expression):
-                return formula(constants | values_by_name(t, y, system.params, states))
-            return formula(t, y, system.params)
-
-        return jax.vmap(at)(system.time(n), ys).reshape(len(n), -1)
-
+    n = jnp.arange(claims.steps + 1)
     holds = [(ys >= 0).all(axis=1)] if claims.positive else []
-    holds += [(along(region) != 0).all(axis=1) for region in claims.regions]
+    holds += [(along(problem, region, n, ys) != 0).all(axis=1) for region in claims.regions]
     if claims.lyapunov_function is not None:
-        order = system.order[0] if problem.scheme.memory else None
-        holds.append(_never_rising(along(claims.lyapunov_function)[:, 0], order))
+        order = problem.order[0] if problem.scheme.memory else None
+        holds.append(_never_rising(along(problem, claims.lyapunov_function, n, ys)[:, 0], order))
     broken = (~jnp.stack(holds) | ~jnp.isfinite(ys).all(axis=1)) & (n >= transient)
     return jnp.where(broken.any(axis=1), broken.argmax(axis=1), -1), failed_at
 

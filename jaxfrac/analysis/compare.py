@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxfrac.batch.datasets import by_state, check_names, dataset
+from jaxfrac.batch.datasets import by_state, check_names, dataset, failures
 from jaxfrac.batch.jobs import job
 from jaxfrac.batch.members import Members
 from jaxfrac.errors import InputError, located
@@ -54,7 +54,7 @@ def compare(problem: Problem, variants: Any, save_every: int = 1) -> Callable[[]
             row[: len(solution.t)] = np.column_stack([solution.t, solution.y])
         dims, failed_at = ("variant", "sample"), np.array([s.failed_at for s in solutions])
         variables = by_state(problem, dims, values[..., 1:])
-        variables |= {"ok": (dims[:1], failed_at < 0), "failed_at": (dims[:1], failed_at)}
+        variables |= failures(failed_at, "variant")
         coords = {"variant": [str(label) for label in variants], "t": (dims, values[..., 0])}
         arguments = {"variants": variants, "save_every": save_every}
         return dataset("compare", problem, Members({}), arguments, variables, None, coords)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxfrac.analysis.tangents import Settings, growth
 from jaxfrac.batch.datasets import check_names, dataset
-from jaxfrac.batch.jobs import job
+from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import Members, read_members
 from jaxfrac.batch.tiles import Work, run_members
 from jaxfrac.errors import InputError, one_of, true_or_false, whole_number
@@ -19,7 +19,7 @@ _BLOCKS = 10  # The uncertainty comes from the averages over this many parts of 
 _RUNNING = 200
 
 
-@job
+@sweeping_job
 def lyapunov(
     problem: Problem,
     sweep: Mapping[str, Any] | None = None,
@@ -81,7 +81,10 @@ def lyapunov(
             problem, grid, settings, marks, interval or (16 if count == 1 else 8)
         )
         dt = grid.spread(problem, "dt")[..., None]
-        variables = _estimates(logs, averaged, dt, len(problem.model.states), running)
+        orders = [grid.spread(problem, f"order.{state}") for state in problem.model.states]
+        # With memory the past is part of the state, which so has more exponents than there are y.
+        finite = bool(restart) or not problem.scheme.memory or sum(x != 1 for x in orders) == 0
+        variables = _estimates(logs, averaged, dt, finite & (count == len(orders)), running)
         coords = {"index": np.arange(count)} | ({"averaged": averaged} if running else {})
         arguments = {"transient": transient, "steps": steps, "count": count, "memory": memory}
         arguments |= {"interval": interval, "running": running}
@@ -136,7 +139,7 @@ def _logs(
 
 
 def _estimates(
-    logs: np.ndarray, averaged: np.ndarray, dt: np.ndarray, states: int, running: bool
+    logs: np.ndarray, averaged: np.ndarray, dt: np.ndarray, complete: Any, running: bool
 ) -> dict[str, Any]:
     largest_first = np.argsort(-logs.sum(axis=-1), axis=-1, kind="stable")
     logs = np.take_along_axis(logs, largest_first[..., None], axis=-2)
@@ -145,7 +148,7 @@ def _estimates(
     with np.errstate(invalid="ignore", divide="ignore"):  # An exponent may be −∞.
         blocks = logs.reshape(*logs.shape[:-1], _BLOCKS, -1).sum(axis=-1) / lengths
         uncertainty = blocks.std(axis=-1, ddof=1) / np.sqrt(_BLOCKS)
-        dimension = _kaplan_yorke(per_step, states)
+        dimension = _kaplan_yorke(per_step, complete)
     variables = {
         "exponent": (("index",), per_step / dt),
         "per_step": (("index",), per_step),
@@ -158,11 +161,11 @@ def _estimates(
     return variables
 
 
-def _kaplan_yorke(exponents: np.ndarray, states: int) -> np.ndarray:
+def _kaplan_yorke(exponents: np.ndarray, complete: Any) -> np.ndarray:
     """Return k + (λ_1 + ... + λ_k)/|λ_{k+1}|, for the last k at which that sum is not negative."""
     count = exponents.shape[-1]
     expanding = exponents.cumsum(axis=-1) >= 0
     k = expanding.sum(axis=-1)
     following = np.take_along_axis(exponents, np.minimum(k, count - 1)[..., None], axis=-1)[..., 0]
     dimension = k + np.where(expanding, exponents, 0).sum(axis=-1) / np.abs(following)
-    return np.where(k < count, dimension, states if count == states else np.nan)
+    return np.where(k < count, dimension, np.where(complete, count, np.nan))

@@ -11,14 +11,14 @@ import xarray as xr
 from jaxfrac.analysis.equilibria import equilibria as find_equilibria
 from jaxfrac.analysis.roots import Equation, is_autonomous
 from jaxfrac.batch.ensemble import ensemble
-from jaxfrac.batch.jobs import job
+from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import read_members
 from jaxfrac.errors import true_or_false
 from jaxfrac.problem import Problem, checked
 from jaxfrac.values import phase_states
 
 
-@job
+@sweeping_job
 def portrait(
     problem: Problem,
     sweep: Mapping[str, Any] | None = None,

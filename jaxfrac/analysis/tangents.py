@@ -187,6 +187,8 @@ def growth(
     """
     run = Run(problem, settings.horizon)
     directions = _directions(settings.tangents, len(run.y0), run.y0.dtype)
+    if settings.restart and settings.tangents == len(run.y0):  # as the literature starts
+        directions = np.eye(settings.tangents, dtype=run.y0.dtype)
     zeros = jnp.zeros(settings.tangents, run.y0.dtype)
     bundle = Bundle(*_started(run, run.y0, directions), zeros, run.system.cast(0))
     if run.has_memory:

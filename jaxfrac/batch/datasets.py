@@ -75,12 +75,16 @@ def dataset(
     coords: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Return a job's result. Each variable gives the dims that follow the members' own."""
+    variables = {**variables, **({} if failed_at is None else failures(failed_at))}
     data = {name: (members.dims + dims, values) for name, (dims, values) in variables.items()}
-    if failed_at is not None:
-        data |= {"ok": (members.dims, failed_at < 0), "failed_at": (members.dims, failed_at)}
     varied = {"members" if members.paired else "sweep": list(members.knobs)}
     attrs = attributes(job, problem, {**varied, **arguments})
     return xr.Dataset(data, members.coords | dict(coords or {}), attrs)
+
+
+def failures(failed_at: np.ndarray, *dims: str) -> dict[str, Any]:
+    """Return the variables that say which runs failed."""
+    return {"ok": (dims, failed_at < 0), "failed_at": (dims, failed_at)}
 
 
 def by_state(problem: Problem, dims: tuple[str, ...], values: np.ndarray) -> dict[str, Any]:

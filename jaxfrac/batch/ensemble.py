@@ -7,24 +7,24 @@ import numpy as np
 import xarray as xr
 
 from jaxfrac.batch.datasets import by_state, dataset
-from jaxfrac.batch.jobs import job
+from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import Members, read_members
 from jaxfrac.batch.tiles import Work, run_members
 from jaxfrac.driver import Saves, record
-from jaxfrac.errors import one_of
+from jaxfrac.errors import one_of, whole_number
 from jaxfrac.limits import check_output
 from jaxfrac.problem import Problem, checked
 from jaxfrac.solution import saves_for
 
 
-def recording(name: str, problem: Problem, saves: Saves, **more: Any) -> Work:
-    """Return the work of saving some steps. Its arrays are the values and the step of failure."""
-    output = saves.size * len(problem.model.states)
-    check_output(32 * output, "Save fewer steps")
-    return Work(name, record, saves, output=output, **more)
+def saves_after(problem: Problem, transient: Any, keep: Any, fewest: int = 1) -> Saves:
+    """Return the `keep` steps that follow step `transient`."""
+    transient, keep = whole_number("transient", transient, 0), whole_number("keep", keep, fewest)
+    check_output(32 * keep * len(problem.y0), "Look at fewer steps")
+    return Saves(transient + 1, 1, whole_number("transient + keep", transient + keep, 1))
 
 
-@job
+@sweeping_job
 def ensemble(
     problem: Problem,
     sweep: Mapping[str, Any] | None = None,
@@ -57,7 +57,8 @@ def ensemble(
     save = one_of("a way to save", save, ("all", "final"))
     if save == "final":
         saves = Saves(saves.last, 1, saves.last)
-    work = recording("ensemble", problem, saves)
+    work = Work("ensemble", record, saves, output=saves.size * len(problem.y0))
+    check_output(32 * work.output, "Raise save_every")
     remedy = 'Raise save_every, use save="final", or sweep fewer values'
     check_output(grid.size * (work.output * problem.dtype.itemsize + 5), remedy)
 

@@ -24,3 +24,6 @@ def job(prepare: Callable[_Arguments, Callable[[], _Result]]) -> Callable[_Argum
     result = typing.get_args(signature.return_annotation)[-1]
     run.__signature__ = signature.replace(return_annotation=result)  # type: ignore[attr-defined]
     return run
+
+
+sweeping_job = job

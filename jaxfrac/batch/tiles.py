@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from jaxfrac.batch.members import Members
+from jaxfrac.batch.progress import progress
 from jaxfrac.problem import Problem
 
 _TILE_BYTES = 128e6  # The most that a tile's own output should take.
@@ -97,7 +97,7 @@ def tiles(problem: Problem, members: Members, work: Work) -> Iterator[tuple[slic
 
     # XLA runs a small loop on one core, so each core gets a thread with tiles of its own.
     pool = ThreadPoolExecutor(_cores())
-    bar = tqdm(total=members.size, desc=work.name, unit=" members", **_ON_A_TERMINAL)
+    bar = progress(work.name, "members", members.size)
     try:
         for future in _submitted(pool, run, range(0, members.size, size)):
             while not wait([future], timeout=0.25).done:
@@ -108,9 +108,6 @@ def tiles(problem: Problem, members: Members, work: Work) -> Iterator[tuple[slic
     finally:
         bar.close()
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-_ON_A_TERMINAL: dict[str, Any] = {"disable": None, "delay": 0.5, "leave": False, "miniters": 0}
 
 
 def _submitted(pool: ThreadPoolExecutor, run: Callable[[int], Any], items: range) -> Iterator[Any]:
@@ -134,12 +131,13 @@ def run_members(problem: Problem, members: Members, work: Work) -> list[np.ndarr
         for i, part in enumerate(arrays):
             if part.shape[1:] != whole[i].shape[1:]:
                 longest = max(part.shape[1], whole[i].shape[1])
-                part, whole[i] = _padded(part, longest), _padded(whole[i], longest)
+                part, whole[i] = padded(part, longest), padded(whole[i], longest)
             whole[i][place] = part
     return [array.reshape(members.shape + array.shape[1:]) for array in whole]
 
 
-def _padded(array: np.ndarray, length: int) -> np.ndarray:
+def padded(array: np.ndarray, length: int) -> np.ndarray:
+    """Return the array with NaN added along its second axis."""
     if array.shape[1] == length:
         return array
     widths = [(0, length - array.shape[1] if axis == 1 else 0) for axis in range(array.ndim)]

@@ -142,11 +142,16 @@ def main_axis(data: xr.Dataset) -> tuple[xr.Dataset, str, str]:
 def groups(data: xr.Dataset, along: str) -> Iterator[tuple[str, Any, xr.Dataset]]:
     """Yield a label, a colour and the data for each value of the member dims but `along`."""
     others = [dim for dim in member_dims(data) if dim != along]
+    others += ["direction"] * ("direction" in data.dims and "direction" not in varied(data))
     places = list(np.ndindex(*(data.sizes[dim] for dim in others)))
     named = np.linspace(0, len(places) - 1, len(COLOURS)).round()
     for number, place in enumerate(places):
         part = data.isel(dict(zip(others, place, strict=True)))
-        text = ", ".join(f"{dim} = {float(part[dim]):g}" for dim in others)
+        text = ", ".join(
+            value if isinstance(value, str) else f"{dim} = {value:g}"
+            for dim in others
+            for value in [part[dim].item()]
+        )
         if len(places) <= len(COLOURS):
             yield text, COLOURS[number] if others else INK, part
         else:

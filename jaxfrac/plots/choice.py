@@ -16,6 +16,7 @@ from jaxfrac.plots.diagram import bifurcation_diagram
 from jaxfrac.plots.eigenvalues import eigenvalues
 from jaxfrac.plots.exponents import exponents
 from jaxfrac.plots.phase import phase_portrait
+from jaxfrac.plots.regimes import basin_map, regime_map
 from jaxfrac.plots.runs import trajectories
 from jaxfrac.plots.verdicts import stable_region, violations
 from jaxfrac.values import as_number
@@ -31,6 +32,8 @@ _BY_JOB: dict[str, Callable[..., Figure]] = {
     "equilibria": eigenvalues,
     "critical_step": eigenvalues,
     "stability": stable_region,
+    "regimes": regime_map,
+    "basins": basin_map,
     "check": violations,
 }
 

@@ -11,6 +11,8 @@ from jaxfrac.plots import canvas as c
 def bifurcation_diagram(data: xr.Dataset) -> Figure:
     """Draw each state's samples against the longest knob."""
     heading, points = c.title(data), c.described(data, "arguments")["points"]
+    if points == "section":
+        heading += f", section {c.described(data, 'arguments')['section']}"
     data, dim, knob = c.main_axis(data)
     figure, axes = c.panels(heading, c.states_of(data), c.label(knob))
     # Dots shrink and fade as they crowd, so that the density of an attractor shows.
@@ -23,7 +25,9 @@ def bifurcation_diagram(data: xr.Dataset) -> Figure:
         for text, colour, part in c.groups(data, dim):
             y = part[state].where(part["ok"]).transpose(dim, ...).values
             x = np.repeat(part[knob].values, y.size // len(y))
-            ax.plot(x, y.ravel(), "o", ms=size, mew=0, color=colour, alpha=alpha, rasterized=True)
+            under = 1.8 if text.endswith("forward") else 1  # so that it shows around the way back
+            style = {"ms": size * under, "mew": 0, "color": colour, "alpha": alpha}
+            ax.plot(x, y.ravel(), "o", rasterized=True, **style)
             c.mark_failed(ax, part[knob], part["ok"], c.failures(data))
             if text:
                 keys[text] = Line2D([], [], ls="", marker="o", color=colour, label=text)

@@ -63,7 +63,8 @@ def _maps(data: xr.Dataset, heading: str) -> Figure:
     figure.set_figheight(1.5 + 3.5 * len(axes) ** 0.8)
     for index, ax in axes.items():
         values = data["exponent"].sel(index=index)
-        finite = values.values[np.isfinite(values.values)]
+        clear = abs(values) > 3 * data["uncertainty"].sel(index=index)
+        finite = values.values[np.isfinite(values.values) & clear.values]
         # Each side of zero gets its own scale: weak chaos would vanish beside strong damping.
         low, high = (
             np.quantile(x, 0.98) if x.size else 0 for x in (-finite[finite < 0], finite[finite > 0])
@@ -71,7 +72,8 @@ def _maps(data: xr.Dataset, heading: str) -> Figure:
         floor = 0.1 * max(low, high) or 1
         norm = TwoSlopeNorm(0, -max(low, floor), max(high, floor))
         mesh = c.plane(ax, data, values.clip(-1e300), cmap="RdBu_r", norm=norm)
-        figure.colorbar(mesh, label=_name(data, index) + _UNIT, extend="both")
+        ticks = [float(f"{x:.2g}") for x in norm.inverse(np.linspace(0.05, 0.95, 5))]
+        figure.colorbar(mesh, label=_name(data, index) + _UNIT, extend="both", ticks=ticks)
         ax.label_outer()
     c.legend(figure, c.failed_patch(data))
     return figure

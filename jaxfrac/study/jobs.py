@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from jaxfrac.analysis.basins import basins
 from jaxfrac.analysis.bifurcation import bifurcation
 from jaxfrac.analysis.checks import check
 from jaxfrac.analysis.compare import compare
@@ -13,6 +14,7 @@ from jaxfrac.analysis.critical_step import critical_step
 from jaxfrac.analysis.equilibria import equilibria
 from jaxfrac.analysis.lyapunov import lyapunov
 from jaxfrac.analysis.portrait import portrait
+from jaxfrac.analysis.regimes import regimes
 from jaxfrac.analysis.stability import stability
 from jaxfrac.batch.ensemble import ensemble
 from jaxfrac.problem import Problem
@@ -36,6 +38,8 @@ JOBS: dict[str, Callable[..., Task]] = {
     "ensemble": inspect.unwrap(ensemble),
     "bifurcation": inspect.unwrap(bifurcation),
     "lyapunov": inspect.unwrap(lyapunov),
+    "regimes": inspect.unwrap(regimes),
+    "basins": inspect.unwrap(basins),
     "convergence": _convergence,
     "equilibria": inspect.unwrap(equilibria),
     "critical_step": inspect.unwrap(critical_step),

@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxfrac.batch.datasets import as_dataset
+from jaxfrac.errors import listed
 from jaxfrac.files.atomic import check_folder, write_whole
 from jaxfrac.files.results import writer
 from jaxfrac.plots import plot
@@ -30,6 +32,12 @@ def run_tasks(tasks: Mapping[str, Task], out: Path) -> Iterator[str]:
             yield str(result)
         elif name == "check":
             yield from _verdicts(data)
+        elif name == "regimes":
+            found = zip(*np.unique(data["regime"], return_counts=True), strict=True)
+            yield ", ".join(f"{regime}: {count:,}" for regime, count in found)
+        elif name == "basins":
+            shares = listed(f"{share:.1%}" for share in data["share"].values)
+            yield f"Attractors found: {data.sizes['attractor']}. Their shares: {shares or 'none'}."
         files: dict[Path, Any] = {}
         for path in (out / f"{name}.nc", out / f"{name}.csv"):
             files[path] = writer(data, path)

@@ -1,0 +1,44 @@
+"""Follow an attractor along a knob: each run starts where the one before it ended."""
+
+import numpy as np
+
+from jaxfrac.batch.members import Members
+from jaxfrac.batch.progress import progress
+from jaxfrac.batch.tiles import Work, padded, run_members
+from jaxfrac.errors import InputError
+from jaxfrac.problem import Problem
+
+DIRECTIONS = ["forward", "backward"]
+_NUDGE = 1e-6  # towards y0, so that a run can leave an attractor that has become unstable
+
+
+def check_warm_start(problem: Problem, grid: Members) -> None:
+    """Refuse a sweep that a warm start cannot follow."""
+    moving = grid.knobs if grid.paired else list(grid.knobs)[-1:]
+    if not moving or any(knob.startswith(("y0.", "dy0.")) for knob in moving):
+        raise InputError("a warm start follows the sweep's last knob, which cannot be a start.")
+    if any((grid.spread(problem, f"order.{x}") > 1).any() for x in problem.model.states):
+        raise InputError("above order 1 a warm start would lose the slope. Leave it out.")
+
+
+def follow(problem: Problem, grid: Members, work: Work, steps: int) -> list[np.ndarray]:
+    """Run along the last dim and back. Return (*sweep, direction, ...) of points and failures.
+
+    `work` returns the points, the step of failure and the last state. The memory starts anew at
+    each value, while the clock runs on. After a failure, the next run starts from y0.
+    """
+    numbers = np.arange(grid.size).reshape(-1, grid.shape[-1]).T
+    starts = [f"y0.{state}" for state in problem.model.states]
+    first = grid.at(numbers[0])
+    y0 = np.column_stack([first.get(k, np.full(len(numbers[0]), problem.knobs[k])) for k in starts])
+    y, t0, found = y0, np.full(len(y0), problem.t0), []
+    for row in progress("warm start", "runs", iterable=[*numbers, *numbers[::-1]]):
+        knobs = grid.at(row) | dict(zip(starts, y.T, strict=True)) | {"t0": t0}
+        points, failed_at, last = run_members(problem, Members(knobs, paired=True), work)
+        found.append((points, failed_at))
+        y = np.where((failed_at < 0)[:, None], last + _NUDGE * (y0 - last), y0)
+        t0 = t0 + steps * knobs.get("dt", problem.dt)
+    longest = max(points.shape[1] for points, _ in found)
+    columns = [padded(points, longest) for points, _ in found], [failed for _, failed in found]
+    there_and_back = (np.stack([x[: len(numbers)], x[len(numbers) :][::-1]]) for x in columns)
+    return [x.swapaxes(0, 2).reshape(*grid.shape, 2, *x.shape[3:]) for x in there_and_back]
