@@ -18,7 +18,9 @@ from jaxfrac.analysis.regimes import regimes
 from jaxfrac.analysis.stability import stability
 from jaxfrac.batch.ensemble import ensemble
 from jaxfrac.errors import InputError
+from jaxfrac.files.measurements import read_data
 from jaxfrac.files.results import load, save
+from jaxfrac.fitting.fit import fit
 from jaxfrac.model import Model
 from jaxfrac.plots import plot
 from jaxfrac.problem import Problem
@@ -44,12 +46,14 @@ __all__ = [
     "critical_step",
     "ensemble",
     "equilibria",
+    "fit",
     "load",
     "lyapunov",
     "mittag_leffler",
     "models",
     "plot",
     "portrait",
+    "read_data",
     "regimes",
     "save",
     "schemes",

@@ -209,6 +209,19 @@ class Problem:
         problem.__dict__.update(self.__dict__ | fields)
         return problem
 
+    def _shifted(self, shifts: Mapping[str, Any]) -> "Problem":
+        """Return the problem with a traced amount added to some knobs."""
+        fields = {name: getattr(self, name) for name in (*_BY_STATE, "dt")}
+        params, states = dict(self._params), np.array(self.model.states)
+        for knob, shift in shifts.items():
+            field, _, state = knob.partition(".")
+            holder = params if knob in params else fields
+            reached = states == state if state else 1
+            if knob == "order" and any(x.startswith("order.") for x in shifts):
+                reached = np.array([f"order.{x}" not in shifts for x in states])
+            holder[field] = holder[field] + shift * reached
+        return self._unchecked(_params=params, **fields)
+
     def _without_length(self) -> "Problem":
         """Return the problem as compiled code gets it, so that `t_end` is no cause to recompile."""
         return self._unchecked(steps=None, t_end=None)

@@ -4,7 +4,7 @@ Below order 1, an orbit closes in on its limit as t^−order and its motion fade
 So beside exact repeats, this looks for gaps that shrink faster than 1/t, whose sum is finite.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def _loops(y: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
     if not lively.size:
         return np.empty((0, y.shape[1] + 1))
 
-    def unevenness(state: int) -> tuple[float, int]:
+    def unevenness(state: Any) -> tuple[float, int]:
         gaps = np.diff(np.flatnonzero(rising[:, state]))
         return max(gaps.std() / gaps.mean(), 0.2), -counts[state]
 

@@ -1,5 +1,7 @@
 """Which points of a run a bifurcation diagram shows. These work on a tile, in NumPy."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -37,12 +39,12 @@ def crossings(runs: np.ndarray, heights: np.ndarray, interpolate: bool) -> np.nd
         slope = near[:, 2] - near[:, 1]
         x = -near[:, 1] / slope
         for _ in range(6):
-            x = np.clip(x - np.nan_to_num((_cubic(x) * near).sum(axis=1) / slope), 0, 1)
-        points = (_cubic(x)[..., None] * runs[around]).sum(axis=1)
+            x = np.clip(x - np.nan_to_num((cubic_weights(x) * near.T).sum(axis=0) / slope), 0, 1)
+        points = (np.transpose(cubic_weights(x))[..., None] * runs[around]).sum(axis=1)
     return _packed(rows, len(runs), points.astype(runs.dtype))
 
 
-def _cubic(x: np.ndarray) -> np.ndarray:
-    """Return Lagrange's weights for the nodes −1, 0, 1 and 2."""
+def cubic_weights(x: Any) -> list[Any]:
+    """Return Lagrange's weights at `x` for the nodes −1, 0, 1 and 2."""
     a, c, d = x + 1, x - 1, x - 2
-    return np.stack([-x * c * d / 6, a * c * d / 2, -a * x * d / 2, a * x * c / 6], axis=1)
+    return [-x * c * d / 6, a * c * d / 2, -a * x * d / 2, a * x * c / 6]

@@ -27,6 +27,7 @@ class Work:
         settings: Static, so a new value compiles again. `shared` is traced.
         copies: How many copies of the state the kernel carries.
         output: How many numbers it returns.
+        tile: How many members run at once, if that must not depend on how many there are.
         reduce: Applied in NumPy to the arrays of each tile, whose first axis is the member.
     """
 
@@ -36,6 +37,7 @@ class Work:
     shared: tuple[Any, ...] = ()
     copies: int = 1
     output: int = 1
+    tile: int | None = None
     reduce: Callable[[Any], Any] = lambda arrays: arrays
 
 
@@ -80,7 +82,7 @@ def _compiled(kernel: Callable[..., Any], settings: Hashable, structure: Any, sh
 
 def tiles(problem: Problem, members: Members, work: Work) -> Iterator[tuple[slice, Any]]:
     """Yield the members' numbers and the reduced arrays of each tile, in order."""
-    problem, size = problem._without_length(), _tile_size(problem, work, members.size)
+    problem, size = problem._without_length(), work.tile or _tile_size(problem, work, members.size)
 
     def arguments(first: int) -> tuple[Any, ...]:
         numbers = np.minimum(np.arange(first, first + size), members.size - 1)

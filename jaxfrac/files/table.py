@@ -1,13 +1,14 @@
 """A Dataset as one CSV table that R and spreadsheets open.
 
-There is a row for each point of the dims and a column for each variable. What else it takes to
+There is a row for each point of the dims and a column for each variable. Variables whose dims are
+unrelated, as a fit's knobs and its curves, get blocks of rows of their own. What else it takes to
 rebuild the Dataset is JSON in the first cell of a last column, `_jaxfrac`: comment lines would
 break `read.csv`, and a second file would get lost.
 """
 
-import csv
 import json
 import math
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxfrac.errors import InputError
+from jaxfrac.files.text import unicode_encoding
 
 _LAYOUT = "_jaxfrac"
 _ROWS_AT_ONCE = 100_000
@@ -40,71 +42,96 @@ def _cells(values: np.ndarray) -> list[str]:
     return np.repeat(cells, np.diff(starts, append=len(values))).tolist()
 
 
+def _blocks(dims: Iterable[Sequence[str]], sizes: Mapping[str, int]) -> list[dict[str, int]]:
+    """Return the sizes of each set of dims that no other includes.
+
+    An empty dim would leave no row, so it gets one of blanks.
+    """
+    dims = list(dims)
+    blocks: list[Sequence[str]] = []
+    for own in sorted(dims, key=lambda own: -len(own)):
+        if not any(set(own) <= set(block) for block in blocks):
+            blocks.append(own)
+    return [{dim: max(sizes[dim], 1) for dim in block} for block in sorted(blocks, key=dims.index)]
+
+
 def write_table(data: xr.Dataset, path: Path) -> None:
     """Write `data` to `path`, with every number to its last bit."""
-    by_rank = sorted(data.variables.values(), key=lambda variable: -variable.ndim)
-    sizes = {str(dim): data.sizes[dim] for variable in by_rank for dim in variable.dims}
-    layout = {
-        "attrs": data.attrs,
-        "sizes": sizes,
-        "coords": list(data.coords),
-        "variables": {k: [v.dims, v.dtype.str, v.attrs] for k, v in data.variables.items()},
-    }
-    note = "," + _quoted(json.dumps(layout, default=lambda value: value.tolist()))
-    # An empty dim would leave no row, so it gets one of blanks.
-    shape = tuple(max(size, 1) for size in sizes.values())
-    filled = dict(zip(sizes, shape, strict=True))
-    names = list(dict.fromkeys([*sizes, *map(str, data.coords), *map(str, data.data_vars)]))
+    sizes = {str(dim): size for dim, size in data.sizes.items()}
+    described: Any = {k: [v.dims, v.dtype.str, v.attrs] for k, v in data.variables.items()}
+    layout = {"attrs": data.attrs, "sizes": sizes, "coords": [*data.coords], "variables": described}
+    note = _quoted(json.dumps(layout, default=lambda value: value.tolist()))
+    blocks = _blocks((dims for dims, *_ in described.values()), sizes)
+    names = list(dict.fromkeys([*blocks[0], *data.coords, *data.data_vars]))
     variables = [data[name].variable for name in names]
-    columns = [
-        v.set_dims(filled).transpose(*sizes).values if v.size else np.full(shape, np.nan)
-        for v in variables
+    texts = [
+        *map(str, names),
+        *(x for v in variables if v.dtype.kind in "UO" for x in v.values.flat),
     ]
-    # Spreadsheets read Greek names rightly only after a byte-order mark.
-    encoding = "utf-8" if "".join(names).isascii() else "utf-8-sig"
+    # Spreadsheets read Greek letters rightly only after a byte-order mark.
+    encoding = "utf-8" if all(str(text).isascii() for text in texts) else "utf-8-sig"
     with path.open("w", encoding=encoding, newline="") as file:
-        csv.writer(file, lineterminator="\n").writerow([*names, _LAYOUT])
-        for first in range(0, math.prod(shape), _ROWS_AT_ONCE):
-            cells = (_cells(column.flat[first : first + _ROWS_AT_ONCE]) for column in columns)
-            rows = list(map(",".join, zip(*cells, strict=True)))
-            if first == 0:
-                file.write(rows.pop(0) + note + "\n")
-            file.write(",\n".join([*rows, ""]))
+        file.write(",".join([*(_heading(str(name)) for name in names), _LAYOUT]) + "\n")
+        for block in blocks:
+            columns = [
+                v.set_dims(block).transpose(*block).values
+                if v.size and set(v.dims) <= set(block)
+                else np.broadcast_to(np.nan, tuple(block.values()))
+                for v in variables
+            ]
+            for first in range(0, math.prod(block.values()), _ROWS_AT_ONCE):
+                cells = (_cells(column.flat[first : first + _ROWS_AT_ONCE]) for column in columns)
+                rows = list(map(",".join, zip(*cells, strict=True)))
+                file.write(f"{rows[0]},{note}\n" + ",\n".join([*rows[1:], ""]))
+                note = ""
+
+
+def _heading(name: str) -> str:
+    return name if name.replace(".", "_").isidentifier() else _cells(np.array([name]))[0]
 
 
 def read_table(path: Path) -> xr.Dataset:
     """Read what `write_table` wrote."""
     with path.open("rb") as file:
-        start = file.read(2)
-    options: dict[str, Any] = {"keep_default_na": False, "na_values": [""]}
-    options["encoding"] = "utf-16" if start in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    head = pd.read_csv(path, nrows=1, **options)
-    if _LAYOUT not in head.columns:
+        encoding = unicode_encoding(file.read(200))
+    # All is read as text, because pandas' own parser may miss the last bit of a real.
+    table = pd.read_csv(path, dtype=object, na_filter=False, encoding=encoding)
+    table = table.rename(columns=lambda name: name.removeprefix("'"))
+    if _LAYOUT not in table.columns:
         raise InputError(
-            f'it has no column "{_LAYOUT}", so it is not a table as jf.save writes it.'
+            f'it has no column "{_LAYOUT}", so jf.save did not write it. '
+            "For measured data, use jf.read_data."
         )
-    layout = json.loads(head[_LAYOUT][0])
-    kinds = {name: np.dtype(spec[1]).kind for name, spec in layout["variables"].items()}
-    texts = [name for name in kinds if kinds[name] in "UO"]
-    # Reals are read as text too, because pandas' own parser may miss the last bit.
-    reals = [name for name in kinds if kinds[name] == "f"]
-    table = pd.read_csv(path, dtype=dict.fromkeys([_LAYOUT, *texts, *reals], object), **options)
-    table[reals] = table[reals].to_numpy().astype(np.float64)
-    sizes = layout["sizes"]
-    shape = tuple(max(size, 1) for size in sizes.values())
-    if len(table) != math.prod(shape):
-        raise InputError(f"it has {len(table):,} rows of the {math.prod(shape):,} that were saved.")
+    layout = json.loads(table[_LAYOUT][0])
+    sizes, described = layout["sizes"], layout["variables"]
+    blocks = _blocks((dims for dims, *_ in described.values()), sizes)
+    ends = np.cumsum([0, *(math.prod(block.values()) for block in blocks)])
+    if len(table) != ends[-1]:
+        raise InputError(f"it has {len(table):,} rows of the {ends[-1]:,} that were saved.")
     variables = {}
-    for name, (dims, dtype, attrs) in layout["variables"].items():
-        column = table[name]
-        if name in texts:
-            column = column.where(column.notna(), "").str.removeprefix("'")
-        whole = xr.Variable(list(sizes), column.to_numpy().reshape(shape))
-        own = whole.isel({dim: slice(sizes[dim]) if dim in dims else 0 for dim in sizes})
-        if own.size and not own.set_dims(whole.sizes).transpose(*sizes).equals(whole):
+    for name, (dims, dtype, attrs) in described.items():
+        i = next(i for i, block in enumerate(blocks) if set(dims) <= set(block))
+        cells = table[name].to_numpy()[ends[i] : ends[i + 1]].reshape(tuple(blocks[i].values()))
+        whole = xr.Variable(list(blocks[i]), cells)
+        own = whole.isel({dim: slice(sizes[dim]) if dim in dims else 0 for dim in blocks[i]})
+        if own.size and (own != whole).any():
             raise InputError(f'its column "{name}" is out of step. Were the rows sorted or edited?')
-        if kinds[name] in "biu" and own.size and whole.dtype.kind != kinds[name]:
-            raise InputError(f'its column "{name}" has a blank or a value of another kind.')
-        variables[name] = xr.Variable(dims, own.transpose(*dims).values.astype(dtype), attrs)
+        variables[name] = xr.Variable(
+            dims, _values(name, own.transpose(*dims).values, dtype), attrs
+        )
     coords = {name: variables.pop(name) for name in layout["coords"]}
     return xr.Dataset(variables, coords, layout["attrs"])
+
+
+def _values(name: str, cells: np.ndarray, dtype: str) -> np.ndarray:
+    kind, flat = np.dtype(dtype).kind, cells.ravel().tolist()
+    try:
+        if kind == "b":
+            values: list[Any] = [["FALSE", "TRUE"].index(cell.upper()) for cell in flat]
+        elif kind in "iuf":
+            values = [float(cell or "nan") if kind == "f" else int(cell) for cell in flat]
+        else:
+            values = [cell.removeprefix("'") for cell in flat]
+    except ValueError:
+        raise InputError(f'its column "{name}" has a blank or a value of another kind.') from None
+    return np.array(values, dtype).reshape(cells.shape)

@@ -15,6 +15,7 @@ from jaxfrac.plots.convergence import error_curve
 from jaxfrac.plots.diagram import bifurcation_diagram
 from jaxfrac.plots.eigenvalues import eigenvalues
 from jaxfrac.plots.exponents import exponents
+from jaxfrac.plots.fits import fitted_curves
 from jaxfrac.plots.phase import phase_portrait
 from jaxfrac.plots.regimes import basin_map, regime_map
 from jaxfrac.plots.runs import trajectories
@@ -34,6 +35,7 @@ _BY_JOB: dict[str, Callable[..., Figure]] = {
     "stability": stable_region,
     "regimes": regime_map,
     "basins": basin_map,
+    "fit": fitted_curves,
     "check": violations,
 }
 

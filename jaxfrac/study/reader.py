@@ -8,13 +8,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxfrac import models
 from jaxfrac.batch.members import read_members
 from jaxfrac.errors import InputError, listed, located, one_of, true_or_false, whole_number
+from jaxfrac.files.atomic import as_path
 from jaxfrac.model import Model
 from jaxfrac.problem import Problem
 from jaxfrac.study.jobs import JOBS, Task
-from jaxfrac.study.sweeps import read_sweep, table
+from jaxfrac.study.sweeps import by_knob, read_sweep, table
 from jaxfrac.study.text import read_tables
 from jaxfrac.values import as_numbers
 from jaxfrac.version import STUDY_FORMAT
@@ -49,6 +52,8 @@ def read_study(path: Path, settings: Sequence[str] = ()) -> dict[str, Task]:
                 holder[key] = {k: v for k, v in read_sweep(holder[key]).items() if k not in knobs}
                 sweeps.append((place + key, key, holder[key], _stand_ins(holder[key])))
     stand_ins = {name: value for *_, found in reversed(sweeps) for name, value in found.items()}
+    with at("fit"):
+        stand_ins = _prepare_fit(study.get("fit", {}), path.parent, knobs) | stand_ins
     stand_ins |= {name: value for name, value in knobs.items() if isinstance(value, int | float)}
     with at("model"):
         model = _model(study["model"], stand_ins)
@@ -104,6 +109,22 @@ def _stand_ins(sweep: Mapping[str, Any]) -> dict[str, float]:
     """Return values for swept knobs that have none. With the least dt, all members reach t_end."""
     arrays = {name: as_numbers(name, values).ravel() for name, values in sweep.items()}
     return {k: float(x.min() if k == "dt" else x[0]) for k, x in arrays.items() if x.size}
+
+
+def _prepare_fit(job: dict[str, Any], folder: Path, fixed: Mapping[str, Any]) -> dict[str, float]:
+    """Find the data beside the study, and return values for the free knobs that have none."""
+    if "data" in job:
+        with located("data"):
+            source = {"path": job["data"]} if isinstance(job["data"], str) else table(job["data"])
+            job["data"] = source | (
+                {"path": folder / as_path(source["path"])} if "path" in source else {}
+            )
+    if "free" not in job:
+        return {}
+    with located("free"):
+        job["free"] = {knob: x for knob, x in by_knob(job["free"]).items() if knob not in fixed}
+        bounds = {knob: as_numbers(knob, x) for knob, x in job["free"].items()}
+    return {knob: float(np.median(x)) for knob, x in bounds.items() if x.size}
 
 
 def _model(given: Mapping[str, Any], stand_ins: Mapping[str, float]) -> Model:

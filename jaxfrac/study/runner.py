@@ -1,5 +1,6 @@
 """Run a study's jobs and write their results."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -21,14 +22,17 @@ def run_tasks(tasks: Mapping[str, Task], out: Path) -> Iterator[str]:
     critical: dict[str, float] = {}
     # The critical step goes first, so that pictures along dt can mark it.
     for name in sorted(tasks, key=lambda name: name != "critical_step"):
-        result = tasks[name]()
+        with warnings.catch_warnings():
+            if name == "fit":  # Its report has them.
+                warnings.simplefilter("ignore", UserWarning)
+            result = tasks[name]()
         data = as_dataset(result)
         if name == "critical_step":
             critical = {name: float(result)}
             yield f"Critical step: {result!r}"
         elif name in ("bifurcation", "lyapunov") and data["ok"].dims == ("dt",):
             data = data.assign_attrs(critical)
-        elif name == "equilibria":
+        elif name in ("equilibria", "fit"):
             yield str(result)
         elif name == "check":
             yield from _verdicts(data)

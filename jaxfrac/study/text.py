@@ -1,20 +1,14 @@
-"""A study file's bytes as tables, however an editor or a shell saved them."""
+"""A study file as tables, with a hint at what is wrong if it is not TOML."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from jaxfrac.errors import InputError
+from jaxfrac.files.text import decoded, read_bytes, unicode_encoding
 
 MOST_BYTES = 10_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _HINTS = (
     (r"[“”‘’„]", 'Use straight quotes ("), not curly ones.'),
     (r"[−–]\s*\.?\d", "Outside quotes, write a minus as -."),
@@ -30,17 +24,8 @@ _HINTS = (
 
 def read_tables(path: Path) -> dict[str, Any]:
     """Return the contents of a TOML file."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read it ({error.strerror}). Check the path.") from None
-    if len(raw) > MOST_BYTES:
-        raise InputError(f"it is over {MOST_BYTES // 10**6} MB. Write long sweeps as ranges.")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    text = re.sub("\r\n?", "\n", raw.decode(encoding, errors="replace")).replace("\xa0", " ")
-    if "\0" in text:
-        raise InputError("it is not text, or is UTF-16 without a mark. Save it as UTF-8.")
+    raw = read_bytes(path, MOST_BYTES, "Write long sweeps as ranges")
+    text = decoded(raw, unicode_encoding(raw))
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

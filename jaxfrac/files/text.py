@@ -1,0 +1,45 @@
+"""A file's bytes as text, however an editor or a shell saved them."""
+
+import codecs
+import re
+from pathlib import Path
+
+from jaxfrac.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, most: int, remedy: str) -> bytes:
+    """Return the contents of a file of at most `most` bytes."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(most + 1)
+    except OSError as error:
+        raise InputError(f"cannot read it ({error.strerror}). Check the path.") from None
+    if len(raw) > most:
+        raise InputError(f"it is over {most // 10**6} MB. {remedy}.")
+    return raw
+
+
+def unicode_encoding(raw: bytes) -> str:
+    """Return the encoding that a byte-order mark or a pattern of zeros shows, or else UTF-8."""
+    for mark, name in _MARKS:
+        if raw.startswith(mark):
+            return name
+    even, odd = raw[:200:2].count(0), raw[1:200:2].count(0)
+    if max(even, odd) > len(raw[:200]) / 4 and not min(even, odd):
+        return "utf-16-be" if even else "utf-16-le"
+    return "utf-8-sig"
+
+
+def decoded(raw: bytes, encoding: str) -> str:
+    """Return the text with plain line ends and spaces. Bytes that are no letter become U+FFFD."""
+    text = re.sub("\r*\n|\r", "\n", raw.decode(encoding, errors="replace"))
+    if "\0" in text:
+        raise InputError("it is not text. Save it as UTF-8.")
+    return re.sub("[\u200b\ufeff\x1a]", "", re.sub("[\xa0\u2009\u202f]", " ", text))

@@ -1,0 +1,1 @@
+"""Fit knobs to data, and say how far to trust them."""

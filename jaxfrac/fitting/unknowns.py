@@ -1,0 +1,123 @@
+"""The free knobs, each searched on a scale that runs from 0 to 1 between its bounds."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfrac.errors import InputError, located, one_of
+from jaxfrac.problem import Problem
+from jaxfrac.values import as_number, as_numbers
+
+
+class Unknowns:
+    """The unknowns, and how they and the fixed values set each experiment's knobs.
+
+    Attributes:
+        names: One for each unknown. That of a single experiment ends in "[label]".
+        knobs: The knobs that the unknowns set.
+        sets: 1 where an unknown sets a knob, as (experiment, knob, unknown).
+        fixed: Each experiment's value of those knobs, and of any others that differ.
+    """
+
+    def __init__(self, problem: Problem, free: Any, labels: Sequence[str], fixed: Any) -> None:
+        if not isinstance(free, Mapping) or not free:
+            raise InputError('free must map knobs to their bounds, as in {"a": (0.1, 10)}.')
+        with located("experiments"):
+            own = _read_fixed(problem, fixed, labels)
+        with located("free"):
+            entries = [x for key in free for x in _entries(problem, key, free[key], labels, own)]
+        self.names, knobs, places, bounds = (list(column) for column in zip(*entries, strict=True))
+        self.knobs = list(dict.fromkeys(knobs))
+        self.sets = np.zeros((len(labels), len(self.knobs), len(entries)))
+        for i, (knob, place) in enumerate(zip(knobs, places, strict=True)):
+            self.sets[place, self.knobs.index(knob), i] = 1
+        if (self.sets.sum(axis=2) > 1).any():
+            raise InputError("free gives a knob both for all experiments and for one. Keep one.")
+        problems = [problem.replace(values) for values in own]
+        varied = dict.fromkeys([*self.knobs, *(knob for values in own for knob in values)])
+        self.fixed = {
+            knob: np.array([p.knobs.get(knob, p.order[0]) for p in problems]) for knob in varied
+        }
+        self.is_order = np.array([knob.startswith("order") for knob in knobs])
+        self.is_order &= [knob not in problem.params for knob in knobs]
+        self.low, self.high = np.array(bounds).T
+        # Bounds that span a decade get a log scale, and those from zero get one over two decades.
+        self._offset = np.where(self.low == 0, 0.01 * self.high, 0)
+        self._log = ~self.is_order & (self.low >= 0) & (self.high >= 10 * self.low)
+        self._start = self._stretched(self.low)
+        self._width = self._stretched(self.high) - self._start
+
+    def _stretched(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self._log, np.log(np.where(self._log, values + self._offset, 1)), values)
+
+    def places(self, values: np.ndarray) -> np.ndarray:
+        """Return where on their scales these values lie, or the nearest bounds."""
+        return (self._stretched(np.clip(values, self.low, self.high)) - self._start) / self._width
+
+    def values(self, places: np.ndarray) -> np.ndarray:
+        """Return the values at these places."""
+        x = self._start + places * self._width
+        values = np.where(self._log, np.exp(np.where(self._log, x, 0)) - self._offset, x)
+        return np.select([places == 0, places == 1], [self.low, self.high], values)
+
+    def rates(self, places: np.ndarray) -> np.ndarray:
+        """Return the derivative of each value in its place."""
+        return self._width * np.where(self._log, self.values(places) + self._offset, 1)
+
+    def by_experiment(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each knob as (member, experiment), from places (member, unknown)."""
+        knobs = {knob: np.tile(values, (len(places), 1)) for knob, values in self.fixed.items()}
+        values = np.einsum("eku,mu->kme", self.sets, self.values(places))
+        for i, knob in enumerate(self.knobs):
+            knobs[knob] = np.where(self.sets[:, i].any(axis=1), values[i], knobs[knob])
+        return knobs
+
+    def given(self) -> np.ndarray:
+        """Return the problem's own value of each unknown."""
+        fixed = np.array([self.fixed[knob] for knob in self.knobs])
+        return np.einsum("eku,ke->u", self.sets, fixed) / self.sets.sum(axis=(0, 1))
+
+
+def _read_fixed(problem: Problem, given: Any, labels: Sequence[str]) -> list[dict[str, float]]:
+    own: list[dict[str, float]] = [{} for _ in labels]
+    if not isinstance(given, Mapping | None):
+        raise InputError('map each to its own knobs, as in {"A": {"y0.x": 10}}.')
+    for label, knobs in (given or {}).items():
+        values = own[labels.index(one_of("an experiment in the data", str(label), labels))]
+        if not isinstance(knobs, Mapping):
+            raise InputError(f'give the knobs of {label} by name, as in {{"y0.x": 10}}.')
+        for knob, value in knobs.items():
+            problem.check_knob(knob)
+            if knob == "dt":
+                raise InputError("all experiments share the problem's dt.")
+            values[knob] = float(as_number(knob, value))
+    return own
+
+
+def _entries(
+    problem: Problem, key: Any, given: Any, labels: Sequence[str], own: list[dict[str, float]]
+) -> list[tuple[str, str, list[int], np.ndarray]]:
+    """Return the name, the knob, the experiments and the bounds of each unknown under `key`."""
+    named = re.fullmatch(r"(.*?)\[(.*)\]", str(key))
+    knob = named[1] if named else key
+    problem.check_knob(knob)
+    if np.shape(problem.params.get(knob, 0)):
+        raise InputError(f"{knob} is an array. Only parameters that are one number can be fitted.")
+    bounds = as_numbers(key, given)
+    if bounds.shape != (2,):
+        raise InputError(f"{key} needs bounds (low, high), not {given!r:.60}.")
+    if not 0 < bounds[1] - bounds[0] < 1e300:
+        raise InputError(
+            f"{key} has the bounds {bounds[0]:g} and {bounds[1]:g}. Put the lower first."
+        )
+    problem.check_range(knob, bounds)
+    places = [i for i in range(len(labels)) if knob not in own[i]]
+    if named:
+        places = [labels.index(one_of("an experiment in the data", named[2], labels))]
+    if not places:
+        raise InputError(f"{knob} is fixed in every experiment, so it cannot be free.")
+    if named or (len(labels) > 1 and knob.startswith(("y0.", "dy0."))):
+        return [(f"{knob}[{labels[i]}]", knob, [i], bounds) for i in places]
+    return [(knob, knob, places, bounds)]
