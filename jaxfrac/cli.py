@@ -9,16 +9,21 @@ from typing import Any
 import click
 
 from jaxfrac import models as built_in
+from jaxfrac.atomic import write_whole
+from jaxfrac.batch.devices import report, warn_of_unused_card
 from jaxfrac.errors import InputError, located
-from jaxfrac.files.atomic import write_whole
 from jaxfrac.files.results import load
 from jaxfrac.plots import plot as picture
-from jaxfrac.study.reader import read_study
-from jaxfrac.study.runner import run_tasks
+from jaxfrac.study.runner import run_study
 from jaxfrac.study.starters import starter
 from jaxfrac.version import VERSION
 
 _PATH = click.Path(path_type=Path)
+_DEVICE = click.option(
+    "--device",
+    multiple=True,
+    help="cpu, gpu or gpu:1. May be repeated. [default: all GPUs, or the CPU]",
+)
 
 
 class _Commands(click.Group):
@@ -36,9 +41,13 @@ class _Commands(click.Group):
             raise
         except (OSError, MemoryError) as error:
             cause = str(error) or "out of memory"
-            raise click.ClickException(f"{cause}. Earlier results are untouched.") from None
+            raise click.ClickException(
+                f"{cause}. Earlier results are untouched, and the same command resumes the work."
+            ) from None
         except KeyboardInterrupt:
-            click.echo("\nInterrupted. Finished results are kept.", err=True)
+            click.echo(
+                "\nInterrupted. Finished work is kept: the same command resumes it.", err=True
+            )
             sys.stdout.flush()
             os._exit(130)  # A normal exit would wait for compiled code, which runs on.
 
@@ -67,11 +76,26 @@ def main() -> None:
 @click.option(
     "--out", type=_PATH, help="The folder for results. [default: STUDY_results beside it]"
 )
-def run(study: Path, settings: tuple[str, ...], out: Path | None) -> None:
-    """Run the jobs of a study file."""
-    tasks = read_study(study, settings)
-    for line in run_tasks(tasks, out or study.with_name(f"{study.stem}_results")):
-        click.echo(line)
+@_DEVICE
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+def run(
+    study: Path,
+    settings: tuple[str, ...],
+    out: Path | None,
+    device: tuple[str, ...],
+    scheduler: str | None,
+) -> None:
+    """Run the jobs of a study file. After a kill, the same command goes on where it stopped."""
+    out = out or study.parent / f"{study.stem}_results"
+    run_study(study, settings, out, device or None, scheduler, click.echo)
+
+
+@main.command()
+@_DEVICE
+def devices(device: tuple[str, ...]) -> None:
+    """Say which devices JAX has found, and which jobs will use."""
+    click.echo(report(device or None))
+    warn_of_unused_card()
 
 
 @main.command()

@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from jaxfrac import lanes
 from jaxfrac.gradients import guarded
-from jaxfrac.memory.history import BLOCK, HISTORIES, History
+from jaxfrac.memory.history import HISTORIES, History
 from jaxfrac.problem import Problem
 from jaxfrac.schemes.base import Past, State
 
 NEVER = np.int32(np.iinfo(np.int32).max)  # The step at which a sound run fails.
-_PLAIN_BLOCK = 32
+_BLOCK, _WIDE_BLOCK, _PLAIN_BLOCK = 8, 16, 32
 
 
 class Carry(NamedTuple):
@@ -54,11 +54,13 @@ class Run:
         self.system = system = problem._system(steps)
         self.scheme, self.stepper = problem.scheme, problem.scheme.build(system)
         self.call = guarded if guard else _unguarded
+        block = _WIDE_BLOCK if problem._wide else _BLOCK
+        self.unroll = 8 if problem._wide else 1  # On a GPU, each turn of a loop is a launch.
         self.history: History | None = None
         if self.stepper.convolutions:
             kind = HISTORIES[getattr(problem.scheme, "history", "fast")]
-            self.history = kind(self.stepper.convolutions, system.order, steps, system.dtype)
-        self.length = BLOCK if self.has_memory else min(_PLAIN_BLOCK, steps)
+            self.history = kind(self.stepper.convolutions, system.order, steps, system.dtype, block)
+        self.length = block if self.has_memory else min(_PLAIN_BLOCK, steps)
         # Traced knobs could not be refused, so a run with one out of range fails at its start.
         # The slack lets a difference quotient straddle order 1.
         valid = problem.scheme.allows(system.order, slack=1e-3).all() & (system.dt > 0)
@@ -97,7 +99,7 @@ class Run:
             return (state, count_finite(now[1], state.y)), state
 
         start = (apart.split(carry.state), self.system.cast(1))
-        (state, count), states = lax.scan(step, start, steps)
+        (state, count), states = lax.scan(step, start, steps, unroll=self.unroll)
         return Carry(apart.join(state)), apart.join(states).y, counted_failure(count, done)
 
     def skip(self, carry: Carry, blocks: int) -> tuple[Carry, Array]:
@@ -115,7 +117,11 @@ class Run:
         def block(number: Array, now: tuple[State, Array]) -> tuple[State, Array]:
             done = jnp.int32(number * self.length)
             state = lax.fori_loop(
-                0, self.length, lambda i, x: apart.steps[0](x, done + jnp.int32(i) + 1), now[0]
+                0,
+                self.length,
+                lambda i, x: apart.steps[0](x, done + jnp.int32(i) + 1),
+                now[0],
+                unroll=self.unroll,
             )
             return kept_if_sound(now, (state, done + self.length), state.y, done)
 
@@ -142,7 +148,7 @@ class Run:
             return (state, sums), (state.y, state.value)
 
         sums = self.call(history.open, carry.store, origin.value, done) if history else None
-        places = jnp.arange(BLOCK, dtype=jnp.int32)
+        places = jnp.arange(self.length, dtype=jnp.int32)
         (state, _), (ys, values) = lax.scan(step, (carry.state, sums), places)
         store = history.close(carry.store, values, length) if history else None
         return Carry(state, carry.origin, store), ys

@@ -139,9 +139,6 @@ class Model:
         for key, split in (splits or {}).items():
             with located(f'split "{key}"'):
                 self._splits[str(key)] = read_split(split, self.states, values)
-        # Default values are left out: they reach compiled code as knobs.
-        identity = rhs if isinstance(rhs, _Typed | _MinusState) and _hashable(rhs) else id(rhs)
-        self._key = (identity, self.states, tuple(values), tuple(self._splits.items()))
         self._checked: set[Hashable] = set()
 
     @classmethod
@@ -230,6 +227,13 @@ class Model:
                 f"rhs(t, y, p) failed with y holding {listed(self.states)}: {error}"
             ) from error
         self._checked.add(key)
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        # Default values are left out: they reach compiled code as knobs.
+        by_value = isinstance(self.rhs, _Typed | _MinusState) and _hashable(self.rhs)
+        identity = self.rhs if by_value else id(self.rhs)
+        return identity, self.states, tuple(self._params), tuple(self._splits.items())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._key == other._key

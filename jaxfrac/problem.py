@@ -17,7 +17,7 @@ from jaxfrac.values import as_number, as_numbers, by_state, is_traced
 
 _BY_STATE = ("y0", "dy0", "order")
 _LEAVES = (*_BY_STATE, "dt", "t0", "_params")
-_STATIC = ("model", "scheme", "steps", "t_end", "dtype")
+_STATIC = ("model", "scheme", "steps", "t_end", "dtype", "_wide")
 _SETTINGS = ("t0", "t_end", "steps", "scheme", "dtype")
 
 
@@ -55,6 +55,7 @@ class Problem:
     t_end: float | None
     dtype: np.dtype
     _params: dict[str, Any]
+    _wide = False  # Set by a plan for a GPU, which wants longer blocks and fewer launches.
 
     def __init__(
         self,

@@ -13,7 +13,8 @@ from jaxfrac.batch.datasets import check_names, dataset
 from jaxfrac.batch.ensemble import saves_after
 from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import read_members
-from jaxfrac.batch.tiles import Work, run_members
+from jaxfrac.batch.running import run_members
+from jaxfrac.batch.work import Work
 from jaxfrac.driver import Saves, record
 from jaxfrac.errors import InputError
 from jaxfrac.limits import check_output

@@ -17,7 +17,9 @@ from jaxfrac.batch.datasets import by_state, check_names, dataset, failures
 from jaxfrac.batch.ensemble import saves_after
 from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import read_members
-from jaxfrac.batch.tiles import Work, run_members
+from jaxfrac.batch.placement import will_stream
+from jaxfrac.batch.running import run_members
+from jaxfrac.batch.work import Work
 from jaxfrac.driver import Saves, record
 from jaxfrac.errors import InputError, located, one_of, true_or_false
 from jaxfrac.limits import check_output
@@ -71,9 +73,13 @@ def bifurcation(
         check_warm_start(problem, grid)
         check_names([*problem.model.states, *grid.knobs], ["direction"])
     output = saves.size * len(problem.model.states)
-    kept = (output if points == "states" else len(problem.y0)) * (1 + warm_start)
-    check_output(grid.size * kept * problem.dtype.itemsize, "Lower keep, or sweep fewer values")
-    reduce = functools.partial(_chosen, points, problem.scheme.flow)
+    remedy, stream = "Lower keep, or sweep fewer values", False
+    if points == "states" and not warm_start:
+        stream = will_stream(grid, output * problem.dtype.itemsize, remedy)
+    else:
+        kept = (output if points == "states" else len(problem.y0)) * (1 + warm_start)
+        check_output(grid.size * kept * problem.dtype.itemsize, remedy)
+    reduce = functools.partial(_chosen, points, problem.scheme.flow, warm_start)
     work = Work("bifurcation", _window, (saves, height), output=output, reduce=reduce)
 
     def run() -> xr.Dataset:
@@ -81,7 +87,7 @@ def bifurcation(
         if warm_start:
             values, failed_at = follow(problem, grid, work, saves.last)
         else:
-            values, failed_at, _ = run_members(problem, grid, work)
+            values, failed_at = run_members(problem, grid, work, stream)
         arguments = {"transient": saves.first - 1, "keep": saves.size, "points": points}
         arguments |= {"section": section, "warm_start": warm_start}
         variables = by_state(problem, (*coords, "sample"), values) | failures(failed_at, *coords)
@@ -114,8 +120,10 @@ def _window(problem: Problem, settings: tuple[Saves, Formula | None]) -> tuple[A
     return ys, failed_at, along(problem, height, saves.steps(jnp), ys)[:, 0]
 
 
-def _chosen(points: str, flow: bool, arrays: Any) -> tuple[np.ndarray, ...]:
+def _chosen(points: str, flow: bool, with_last: bool, arrays: Any) -> tuple[np.ndarray, ...]:
     runs, failed_at, *heights = arrays
     if points == "section":
-        return crossings(runs, heights[0], flow), failed_at, runs[:, -1]
-    return peaks(runs, flow) if points == "peaks" else runs, failed_at, runs[:, -1]
+        chosen = crossings(runs, heights[0], flow)
+    else:
+        chosen = peaks(runs, flow) if points == "peaks" else runs
+    return (chosen, failed_at, runs[:, -1]) if with_last else (chosen, failed_at)

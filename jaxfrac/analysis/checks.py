@@ -14,7 +14,8 @@ from jaxfrac.analysis.formulas import along, read_formula
 from jaxfrac.batch.datasets import check_names, dataset
 from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import read_members
-from jaxfrac.batch.tiles import Work, run_members
+from jaxfrac.batch.running import run_members
+from jaxfrac.batch.work import Work
 from jaxfrac.driver import Saves, record
 from jaxfrac.errors import InputError, located, true_or_false, whole_number
 from jaxfrac.limits import check_output

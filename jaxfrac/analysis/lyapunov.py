@@ -1,5 +1,6 @@
 """Lyapunov exponents, with their uncertainty."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,8 @@ from jaxfrac.analysis.tangents import Settings, growth
 from jaxfrac.batch.datasets import check_names, dataset
 from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import Members, read_members
-from jaxfrac.batch.tiles import Work, run_members
+from jaxfrac.batch.running import run_members
+from jaxfrac.batch.work import Work
 from jaxfrac.errors import InputError, one_of, true_or_false, whole_number
 from jaxfrac.limits import check_output
 from jaxfrac.problem import Problem, checked
@@ -69,7 +71,7 @@ def lyapunov(
     parts = min(_RUNNING, steps // _BLOCKS * _BLOCKS) if running else _BLOCKS
     averaged = np.arange(1, parts + 1) * steps // parts
     total = whole_number("transient + steps", transient + steps, 1)
-    check_output(grid.size * (count * (parts + 3) * 24), "Sweep fewer values")
+    check_output(grid.size * 8 * (count * (4 + running * parts) + 3), "Sweep fewer values")
 
     def run() -> xr.Dataset:
         marks = transient + np.concatenate([[0], averaged])
@@ -77,15 +79,25 @@ def lyapunov(
         settings = Settings(
             count, restart or (total if problem.scheme.memory else 1), bool(restart)
         )
-        logs, failed_at = _logs(
-            problem, grid, settings, marks, interval or (16 if count == 1 else 8)
+        first_try = interval or (16 if count == 1 else 8)
+        failed_at, per_step, error, dimension, *estimate = _measured(
+            problem, grid, settings, marks, first_try, running
         )
-        dt = grid.spread(problem, "dt")[..., None]
         orders = [grid.spread(problem, f"order.{state}") for state in problem.model.states]
         # With memory the past is part of the state, which so has more exponents than there are y.
         finite = bool(restart) or not problem.scheme.memory or sum(x != 1 for x in orders) == 0
-        variables = _estimates(logs, averaged, dt, finite & (count == len(orders)), running)
-        coords = {"index": np.arange(count)} | ({"averaged": averaged} if running else {})
+        dimension[(dimension == count) & ~np.asarray(finite & (count == len(orders)))] = np.nan
+        dt = grid.spread(problem, "dt")[..., None]
+        variables = {
+            "exponent": (("index",), per_step / dt),
+            "per_step": (("index",), per_step),
+            "uncertainty": (("index",), np.divide(error, dt, out=error)),
+            "dimension": ((), dimension),
+        }
+        coords = {"index": np.arange(count)}
+        if running:
+            variables["running"] = (("index", "averaged"), estimate[0] / dt[..., None])
+            coords["averaged"] = averaged
         arguments = {"transient": transient, "steps": steps, "count": count, "memory": memory}
         arguments |= {"interval": interval, "running": running}
         return dataset("lyapunov", problem, grid, arguments, variables, failed_at, coords)
@@ -113,59 +125,58 @@ def _check_run(
             raise InputError('above order 1 a restart would lose the slope. Use memory="full".')
 
 
-def _logs(
-    problem: Problem, grid: Members, settings: Settings, marks: np.ndarray, interval: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the tangents' growth between marks (*sweep, tangent, part) and the step of failure."""
+def _measured(
+    problem: Problem,
+    grid: Members,
+    settings: Settings,
+    marks: np.ndarray,
+    interval: int,
+    running: bool,
+) -> list[np.ndarray]:
+    """Return `_estimates` but for the strain, which is dealt with here."""
+    reduce = functools.partial(_estimates, marks.tolist(), running)
 
     def measure(members: Members, interval: int) -> list[np.ndarray]:
         shared = (marks.astype(np.int32), np.int32(interval))
         copies, output = 1 + settings.tangents, len(marks) * settings.tangents
-        work = Work("lyapunov", growth, settings, shared, copies, output)
-        return [x.reshape(members.size, -1) for x in run_members(problem, members, work)]
+        work = Work("lyapunov", growth, settings, shared, copies, output, reduce)
+        arrays = run_members(problem, members, work)
+        return [x.reshape(members.size, *x.shape[len(members.shape) :]) for x in arrays]
 
-    logs, failed_at, strained = measure(grid, interval)
-    again = np.flatnonzero(strained & (failed_at < 0))
+    strained, *found = measure(grid, interval)
+    again = np.flatnonzero(strained)
     if again.size and interval > 1:  # Their tangents overflowed or collapsed within an interval.
-        logs[again], failed_at[again], _ = measure(Members(grid.at(again), bool(grid.knobs)), 1)
-    logs = logs.astype(np.float64).reshape(*grid.shape, len(marks), settings.tangents)
-    failed_at = failed_at.reshape(grid.shape)
+        better = measure(grid.part(again), 1)[1:]
+        for whole, part in zip(found, better, strict=True):
+            whole[again] = part
+    return [x.reshape(grid.shape + x.shape[1:]) for x in found]
+
+
+def _estimates(marks: list[int], running: bool, arrays: Any) -> list[np.ndarray]:
+    """Return strain, failure, exponents per step, their error, dimension and running estimates."""
+    logs, failed_at, strained = arrays
+    strained, averaged = strained & (failed_at < 0), np.array(marks[1:]) - marks[0]
     # A tangent can fail on a sound orbit, where f has an infinite slope.
     lost = (np.isnan(logs) | (logs == np.inf)).any(axis=-1)
-    first_lost = np.where(lost.any(axis=-1), marks[lost.argmax(axis=-1)], -1).astype(np.int32)
-    failed_at = np.where(failed_at < 0, first_lost, failed_at)
-    logs[failed_at >= 0] = np.nan
-    return logs[..., 1:, :].swapaxes(-1, -2), failed_at
-
-
-def _estimates(
-    logs: np.ndarray, averaged: np.ndarray, dt: np.ndarray, complete: Any, running: bool
-) -> dict[str, Any]:
+    first_lost = np.where(lost.any(axis=-1), np.take(marks, lost.argmax(axis=-1)), -1)
+    failed_at = np.where(failed_at < 0, first_lost, failed_at).astype(np.int32)
+    logs = np.where(failed_at[:, None, None] < 0, logs[:, 1:].swapaxes(1, 2), np.nan).astype(float)
     largest_first = np.argsort(-logs.sum(axis=-1), axis=-1, kind="stable")
-    logs = np.take_along_axis(logs, largest_first[..., None], axis=-2)
+    logs = np.take_along_axis(logs, largest_first[..., None], axis=1)
     per_step = logs.sum(axis=-1) / averaged[-1]
     lengths = np.diff(averaged, prepend=0).reshape(_BLOCKS, -1).sum(axis=-1)
     with np.errstate(invalid="ignore", divide="ignore"):  # An exponent may be −∞.
         blocks = logs.reshape(*logs.shape[:-1], _BLOCKS, -1).sum(axis=-1) / lengths
-        uncertainty = blocks.std(axis=-1, ddof=1) / np.sqrt(_BLOCKS)
-        dimension = _kaplan_yorke(per_step, complete)
-    variables = {
-        "exponent": (("index",), per_step / dt),
-        "per_step": (("index",), per_step),
-        "uncertainty": (("index",), uncertainty / dt),
-        "dimension": ((), dimension),
-    }
-    if running:
-        estimate = logs.cumsum(axis=-1) / averaged / dt[..., None]
-        return variables | {"running": (("index", "averaged"), estimate)}
-    return variables
+        error = blocks.std(axis=-1, ddof=1) / np.sqrt(_BLOCKS)
+        found = [strained, failed_at, per_step, error, _kaplan_yorke(per_step)]
+    return [*found, logs.cumsum(axis=-1) / averaged] if running else found
 
 
-def _kaplan_yorke(exponents: np.ndarray, complete: Any) -> np.ndarray:
+def _kaplan_yorke(exponents: np.ndarray) -> np.ndarray:
     """Return k + (λ_1 + ... + λ_k)/|λ_{k+1}|, for the last k at which that sum is not negative."""
     count = exponents.shape[-1]
     expanding = exponents.cumsum(axis=-1) >= 0
     k = expanding.sum(axis=-1)
     following = np.take_along_axis(exponents, np.minimum(k, count - 1)[..., None], axis=-1)[..., 0]
     dimension = k + np.where(expanding, exponents, 0).sum(axis=-1) / np.abs(following)
-    return np.where(k < count, dimension, np.where(complete, count, np.nan))
+    return np.where(k < count, dimension, count)

@@ -17,7 +17,8 @@ from jaxfrac.batch.datasets import check_names, dataset
 from jaxfrac.batch.ensemble import saves_after
 from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import Members, read_members
-from jaxfrac.batch.tiles import Work, run_members
+from jaxfrac.batch.running import run_members
+from jaxfrac.batch.work import Work
 from jaxfrac.driver import Saves, record
 from jaxfrac.errors import whole_number
 from jaxfrac.problem import Problem, checked

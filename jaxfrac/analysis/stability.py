@@ -10,8 +10,10 @@ from jaxfrac.analysis import criteria
 from jaxfrac.analysis.equilibria import nearest, read_near
 from jaxfrac.analysis.roots import Equation, check_autonomous, read_box, scattered
 from jaxfrac.batch.datasets import by_state, check_names, dataset
-from jaxfrac.batch.jobs import job
+from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import Members, read_members
+from jaxfrac.batch.running import run_members
+from jaxfrac.batch.work import Work
 from jaxfrac.limits import check_output
 from jaxfrac.problem import Problem, checked
 
@@ -19,7 +21,7 @@ _PARTS = ("stable", "marginal", "critical_order", "scheme_stable", "scheme_margi
 _STARTS = 16
 
 
-@job
+@sweeping_job
 def stability(
     problem: Problem,
     sweep: Mapping[str, Any] | None = None,
@@ -49,34 +51,45 @@ def stability(
     """
     grid, states = read_members(checked(problem), sweep, members), problem.model.states
     check_names([*states, *grid.knobs], _PARTS)
-    check_output(grid.size * len(states) ** 2 * 8 * 10 * _STARTS, "Sweep fewer values")
-    orders = [grid.spread(problem, f"order.{state}") for state in states]
-    order = np.broadcast_to(
-        criteria.common_order(orders, "Matignon's criterion"), grid.shape
-    ).ravel()
+    check_output(grid.size * 8 * (len(states) + 4), "Sweep fewer values")
+    parts = _PARTS[: 5 if problem.scheme.name == "grunwald_letnikov" else 3]
+    parts = _PARTS if criteria.has_multipliers(problem, _order(problem, grid)) else parts
     given = read_near(problem, near)
 
     def run() -> xr.Dataset:
         check_autonomous(problem)
         point = nearest(problem, None).y if given is None else given
-        y = _nearest_roots(problem, grid, point)
-        ok = np.isfinite(y).all(axis=1)
-        equation = Equation(problem, grid.at(np.arange(grid.size)))
-        found = criteria.spectrum(equation, y)
-        sides = found.sides(order).max(axis=1)
-        under_scheme, multipliers = criteria.scheme_sides(equation, y, found, order)
-        parts = {"stable": ok & (sides < 0), "marginal": ok & (sides == 0)}
-        parts["critical_order"] = np.where(ok, found.critical_order, np.nan)
-        if under_scheme is not None:
-            parts["scheme_stable"] = ok & (under_scheme < 0)
-            parts["scheme_marginal"] = ok & (under_scheme == 0)
-        if multipliers is not None:
-            parts["multiplier"] = np.where(ok, np.abs(multipliers).max(axis=1), np.nan)
-        variables = by_state(problem, (), y.reshape(*grid.shape, -1))
-        variables |= {k: ((), x.reshape(grid.shape)) for k, x in (parts | {"ok": ok}).items()}
+        chunk = int(np.clip(2**18 // len(states) ** 2, 1, 2**14))
+        y, ok, *found = run_members(
+            problem, grid, Work("stability", _tested, len(parts), (point,), chunk=chunk)
+        )
+        variables = by_state(problem, (), y)
+        variables |= {name: ((), x) for name, x in zip(parts, found, strict=True)}
+        variables["ok"] = ((), ok)
         return dataset("stability", problem, grid, {"near": point}, variables, None)
 
     return run
+
+
+def _order(problem: Problem, grid: Members) -> np.ndarray:
+    orders = [grid.spread(problem, f"order.{state}") for state in problem.model.states]
+    return criteria.common_order(orders, "Matignon's criterion")
+
+
+def _tested(problem: Problem, grid: Members, count: int, point: np.ndarray) -> list[np.ndarray]:
+    """Return the equilibria, whether they were found, and the first `count` of `_PARTS`."""
+    y = _nearest_roots(problem, grid, point)
+    ok, order = np.isfinite(y).all(axis=1), np.broadcast_to(_order(problem, grid), grid.size)
+    equation = Equation(problem, grid.at(np.arange(grid.size)))
+    found = criteria.spectrum(equation, y)
+    sides = found.sides(order).max(axis=1)
+    under_scheme, multipliers = criteria.scheme_sides(equation, y, found, order)
+    parts = [ok & (sides < 0), ok & (sides == 0), np.where(ok, found.critical_order, np.nan)]
+    if under_scheme is not None:
+        parts += [ok & (under_scheme < 0), ok & (under_scheme == 0)]
+    if multipliers is not None:
+        parts.append(np.where(ok, np.abs(multipliers).max(axis=1), np.nan))
+    return [y, ok, *parts[:count]]
 
 
 def _nearest_roots(problem: Problem, grid: Members, point: np.ndarray) -> np.ndarray:

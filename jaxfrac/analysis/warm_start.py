@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxfrac.batch.members import Members
 from jaxfrac.batch.progress import progress
-from jaxfrac.batch.tiles import Work, padded, run_members
+from jaxfrac.batch.running import run_members
+from jaxfrac.batch.work import Work, padded
 from jaxfrac.errors import InputError
 from jaxfrac.problem import Problem
 

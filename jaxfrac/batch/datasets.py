@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfrac.batch.members import Members
+from jaxfrac.batch.stored import Stored
 from jaxfrac.errors import InputError
 from jaxfrac.problem import Problem
 from jaxfrac.schemes.base import Scheme
@@ -87,9 +88,10 @@ def failures(failed_at: np.ndarray, *dims: str) -> dict[str, Any]:
     return {"ok": (dims, failed_at < 0), "failed_at": (dims, failed_at)}
 
 
-def by_state(problem: Problem, dims: tuple[str, ...], values: np.ndarray) -> dict[str, Any]:
+def by_state(problem: Problem, dims: tuple[str, ...], values: Any) -> dict[str, Any]:
     """Return a variable per state, from values whose last axis is the state."""
-    return {state: (dims, values[..., i]) for i, state in enumerate(problem.model.states)}
+    pick = values.of_state if isinstance(values, Stored) else lambda i: values[..., i]
+    return {state: (dims, pick(i)) for i, state in enumerate(problem.model.states)}
 
 
 def as_dataset(result: Any) -> xr.Dataset:

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from jax import Array
 
 from jaxfrac.batch.datasets import by_state, dataset
 from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import Members, read_members
-from jaxfrac.batch.tiles import Work, run_members
+from jaxfrac.batch.placement import will_stream
+from jaxfrac.batch.running import run_members
+from jaxfrac.batch.work import Work
 from jaxfrac.driver import Saves, record
 from jaxfrac.errors import one_of, whole_number
 from jaxfrac.limits import check_output
@@ -57,15 +60,16 @@ def ensemble(
     save = one_of("a way to save", save, ("all", "final"))
     if save == "final":
         saves = Saves(saves.last, 1, saves.last)
-    work = Work("ensemble", record, saves, output=saves.size * len(problem.y0))
+    kernel = _final if save == "final" else record
+    work = Work("ensemble", kernel, saves, output=saves.size * len(problem.y0))
     check_output(32 * work.output, "Raise save_every")
     remedy = 'Raise save_every, use save="final", or sweep fewer values'
-    check_output(grid.size * (work.output * problem.dtype.itemsize + 5), remedy)
+    stream = will_stream(grid, work.output * problem.dtype.itemsize, remedy)
 
     def run() -> xr.Dataset:
-        values, failed_at = run_members(problem, grid, work)
+        values, failed_at = run_members(problem, grid, work, stream)
         if save == "final":
-            variables, coords = by_state(problem, (), values[..., 0, :]), None
+            variables, coords = by_state(problem, (), values), None
         else:
             dim, coords = _times(problem, grid, saves.steps())
             variables = by_state(problem, (dim,), values)
@@ -73,6 +77,11 @@ def ensemble(
         return dataset("ensemble", problem, grid, arguments, variables, failed_at, coords)
 
     return run
+
+
+def _final(problem: Problem, saves: Saves) -> tuple[Array, Array]:
+    values, failed_at = record(problem, saves)
+    return values[0], failed_at
 
 
 def _times(problem: Problem, grid: Members, steps: np.ndarray) -> tuple[str, dict[str, Any]]:

@@ -46,6 +46,10 @@ class Members:
         places = np.unravel_index(numbers, self.shape)
         return {name: self.knobs[name][i] for name, i in zip(self.knobs, places, strict=True)}
 
+    def part(self, numbers: Any) -> "Members":
+        """Return the members with these numbers."""
+        return Members(self.at(np.asarray(numbers)), paired=bool(self.knobs))
+
     def spread(self, problem: Problem, name: str) -> np.ndarray:
         """Return a knob's value for each member, in a shape that broadcasts to `shape`."""
         if name not in self.knobs and name.startswith("order.") and "order" in self.knobs:

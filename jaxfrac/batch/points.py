@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfrac.batch.tiles import member_problem
+from jaxfrac.batch.work import member_problem
 from jaxfrac.problem import Problem
 
 

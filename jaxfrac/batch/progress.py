@@ -4,9 +4,9 @@ from typing import Any
 
 from tqdm import tqdm
 
+_ONLY_WHEN_WANTED: dict[str, Any] = {"leave": False, "disable": None, "delay": 0.5, "miniters": 0}
 
-def progress(name: str, unit: str, total: int | None = None, iterable: Any = None) -> Any:
+
+def progress(name: str, unit: str, total: Any = None, iterable: Any = None, done: int = 0) -> Any:
     """Return a tqdm bar."""
-    return tqdm(
-        iterable, name, total, leave=False, unit=f" {unit}", disable=None, delay=0.5, miniters=0
-    )
+    return tqdm(iterable, name, total, unit=f" {unit}", initial=done, **_ONLY_WHEN_WANTED)

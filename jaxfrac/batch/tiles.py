@@ -1,146 +1,156 @@
-"""Run a kernel for one trajectory over all members: in tiles that stay in cache, on every core."""
+"""Run a kernel for one trajectory over many members, a tile at a time, on this machine."""
 
 import collections
 import functools
-import os
-from collections.abc import Callable, Hashable, Iterator
+import threading
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec, SingleDeviceSharding
 
 from jaxfrac.batch.members import Members
-from jaxfrac.batch.progress import progress
+from jaxfrac.batch.plans import Plan
+from jaxfrac.batch.work import Tile, Work, member_problem
 from jaxfrac.problem import Problem
 
-_TILE_BYTES = 128e6  # The most that a tile's own output should take.
-
-
-@dataclass(frozen=True)
-class Work:
-    """What each member runs: `kernel(problem, settings, *shared)`, which returns arrays.
-
-    Attributes:
-        name: The label of the progress bar.
-        settings: Static, so a new value compiles again. `shared` is traced.
-        copies: How many copies of the state the kernel carries.
-        output: How many numbers it returns.
-        tile: How many members run at once, if that must not depend on how many there are.
-        reduce: Applied in NumPy to the arrays of each tile, whose first axis is the member.
-    """
-
-    name: str
-    kernel: Callable[..., Any]
-    settings: Hashable
-    shared: tuple[Any, ...] = ()
-    copies: int = 1
-    output: int = 1
-    tile: int | None = None
-    reduce: Callable[[Any], Any] = lambda arrays: arrays
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _tile_size(problem: Problem, work: Work, members: int) -> int:
-    """Return a power of two, so that few sizes are ever compiled."""
-    numbers = len(problem.model.states) * work.copies
-    in_cache = min(128, 768 // numbers) if problem.scheme.memory else min(512, 3072 // numbers)
-    if jax.default_backend() != "cpu":
-        return min(1 << (members - 1).bit_length(), _floor_power(8 * _TILE_BYTES / 8 / work.output))
-    in_memory = _TILE_BYTES / 8 / work.output
-    per_core = 1 << (-(-members // _cores()) - 1).bit_length()
-    return min(_floor_power(min(max(in_cache, 4), in_memory)), per_core)
-
-
-def _floor_power(x: float) -> int:
-    return 1 << max(int(x).bit_length() - 1, 0)
-
-
-def member_problem(problem: Problem, knobs: dict[str, Any]) -> Problem:
-    """Return the problem of one member, whose knobs are traced."""
-    member = problem.replace(knobs)
-    if "order" in knobs and not any(name.startswith("order.") for name in knobs):
-        return member._unchecked(order=member.order[:1])  # One set of weights serves all states.
-    return member
+_COMPILING = threading.Lock()  # Threads that want the same kernel wait for the first.
 
 
 @functools.lru_cache(maxsize=128)
-def _compiled(kernel: Callable[..., Any], settings: Hashable, structure: Any, shapes: Any) -> Any:
+def one_member(kernel: Callable[..., Any], settings: Hashable) -> Any:
+    """Return the kernel as a jitted function of (problem, knobs, shared)."""
+
     def member(problem: Problem, knobs: dict[str, Any], shared: tuple[Any, ...]) -> Any:
         return kernel(member_problem(problem, knobs), settings, *shared)
 
-    problem, knobs, shared = structure.unflatten(shapes)
-    # Knobs that do not vary stay out of the batch, so that what depends on them is done once.
-    tile = jax.vmap(member, (None, 0, None), axis_size=None if knobs else 1)
-    options: Any = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
-    return jax.jit(tile).lower(problem, knobs, shared).compile(options)
+    return jax.jit(member, inline=True)
 
 
-def tiles(problem: Problem, members: Members, work: Work) -> Iterator[tuple[slice, Any]]:
-    """Yield the members' numbers and the reduced arrays of each tile, in order."""
-    problem, size = problem._without_length(), work.tile or _tile_size(problem, work, members.size)
+def batched(kernel: Callable[..., Any], settings: Hashable) -> Callable[..., Any]:
+    """Return the kernel for a tile of members."""
 
-    def arguments(first: int) -> tuple[Any, ...]:
-        numbers = np.minimum(np.arange(first, first + size), members.size - 1)
-        return problem, members.at(numbers), work.shared
+    def tile(problem: Problem, knobs: dict[str, Any], shared: tuple[Any, ...]) -> Any:
+        # Knobs that do not vary stay out of the batch, so that what depends on them is done once.
+        mapped = jax.vmap(
+            one_member(kernel, settings), (None, 0, None), axis_size=None if knobs else 1
+        )
+        return mapped(problem, knobs, shared)
 
-    leaves, structure = jax.tree.flatten(arguments(0))
-    shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jax.dtypes.result_type(x)) for x in leaves)
-    compiled = _compiled(work.kernel, work.settings, structure, shapes)
-
-    def run(first: int) -> tuple[slice, Any]:
-        count = min(size, members.size - first)
-        arrays = jax.tree.map(lambda x: np.asarray(x)[:count], compiled(*arguments(first)))
-        return slice(first, first + count), work.reduce(arrays)
-
-    # XLA runs a small loop on one core, so each core gets a thread with tiles of its own.
-    pool = ThreadPoolExecutor(_cores())
-    bar = progress(work.name, "members", members.size)
-    try:
-        for future in _submitted(pool, run, range(0, members.size, size)):
-            while not wait([future], timeout=0.25).done:
-                bar.update(0)
-            place, arrays = future.result()
-            bar.update(place.stop - place.start)
-            yield place, arrays
-    finally:
-        bar.close()
-        pool.shutdown(wait=False, cancel_futures=True)
+    return tile
 
 
-def _submitted(pool: ThreadPoolExecutor, run: Callable[[int], Any], items: range) -> Iterator[Any]:
-    """Yield futures in order, only a few ahead, so that finished tiles do not pile up."""
-    ahead: collections.deque[Any] = collections.deque()
-    for item in items:
-        ahead.append(pool.submit(run, item))
-        if len(ahead) > 2 * _cores():
-            yield ahead.popleft()
-    yield from ahead
+def outline(arguments: Any) -> tuple[Any, tuple[Any, ...]]:
+    """Return all of `arguments` that a compiled program depends on: their structure and shapes."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, tuple(
+        jax.ShapeDtypeStruct(np.shape(x), jax.dtypes.result_type(x)) for x in leaves
+    )
 
 
-def run_members(problem: Problem, members: Members, work: Work) -> list[np.ndarray]:
-    """Return each of the kernel's arrays for all members, with the members' shape in front.
+@functools.lru_cache(maxsize=128)
+def _compiled(kernel: Any, settings: Hashable, structure: Any, shapes: Any, devices: Any) -> Any:
+    tile = batched(kernel, settings)
+    shardings: Any = SingleDeviceSharding(devices[0])
+    if len(devices) > 1:
+        spread, whole = PartitionSpec("member"), PartitionSpec()
+        mesh, specs = Mesh(np.array(devices), ("member",)), (whole, spread, whole)
+        tile = jax.shard_map(tile, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)
+        shardings = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
+    options: Any = {"xla_cpu_prefer_vector_width": 512} if devices[0].platform == "cpu" else None
+    return (
+        jax.jit(tile, in_shardings=shardings).lower(*structure.unflatten(shapes)).compile(options)
+    )
 
-    Arrays that `work.reduce` leaves of unequal length along their second axis are padded with NaN.
+
+class Runner:
+    """Runs ranges of members. When a device is out of memory, it halves the tile and goes on."""
+
+    def __init__(
+        self, problem: Problem, members: Members, work: Work, plan: Plan, devices: Any
+    ) -> None:
+        self.problem = problem._without_length()._unchecked(_wide=plan.wide)
+        self.members, self.work, self.tile = members, work, plan.tile
+        self.devices = devices if members.knobs and not work.chunk else devices[:1]
+
+    def _arguments(self, numbers: range, tile: int) -> tuple[Any, ...]:
+        filled = np.minimum(numbers.start + np.arange(tile * len(self.devices)), numbers.stop - 1)
+        return self.problem, self.members.at(filled), self.work.shared
+
+    def _launch(self, numbers: range, tile: int) -> Any:
+        if self.work.chunk:
+            with jax.default_device(self.devices[0]):
+                part = self.members.part(numbers)
+                return self.work.kernel(self.problem, part, self.work.settings, *self.work.shared)
+        arguments = self._arguments(numbers, tile)
+        with _COMPILING:
+            kernel = _compiled(
+                self.work.kernel, self.work.settings, *outline(arguments), self.devices
+            )
+        return [np.asarray(array)[: len(numbers)] for array in kernel(*arguments)]
+
+    def __call__(self, numbers: range) -> list[Tile]:
+        """Return the reduced arrays of the tiles that make up `numbers`."""
+        done = []
+        while numbers:
+            tile = self.tile
+            now = numbers[: tile * len(self.devices)]
+            try:
+                arrays = self._launch(now, tile)
+            except jax.errors.JaxRuntimeError as error:
+                if (
+                    "RESOURCE_EXHAUSTED" not in str(error)
+                    and "out of memory" not in str(error).lower()
+                ):
+                    raise
+                if tile == 1:
+                    raise MemoryError(
+                        "one member alone does not fit in the device's memory"
+                    ) from error
+                self.tile = min(self.tile, tile // 2)
+                continue
+            done.append((now, self.work.reduce(arrays)))
+            numbers = numbers[len(now) :]
+        return done
+
+
+def in_turn(
+    submit: Callable[[range], Any],
+    finished: Callable[[Any], bool],
+    parts: Iterable[range],
+    ahead: int,
+) -> Iterator[list[Tile]]:
+    """Yield each part's tiles in order, and an empty list now and then while waiting.
+
+    Only a few parts are submitted ahead, so that finished ones do not pile up.
     """
-    whole: list[np.ndarray] = []
-    for place, arrays in tiles(problem, members, work):
-        whole = whole or [np.empty((members.size, *x.shape[1:]), x.dtype) for x in arrays]
-        for i, part in enumerate(arrays):
-            if part.shape[1:] != whole[i].shape[1:]:
-                longest = max(part.shape[1], whole[i].shape[1])
-                part, whole[i] = padded(part, longest), padded(whole[i], longest)
-            whole[i][place] = part
-    return [array.reshape(members.shape + array.shape[1:]) for array in whole]
+    queue: collections.deque[Any] = collections.deque()
+    waiting = iter(parts)
+    try:
+        while True:
+            queue.extend(
+                submit(part) for _, part in zip(range(ahead - len(queue)), waiting, strict=False)
+            )
+            if not queue:
+                return
+            yield queue.popleft().result() if finished(queue[0]) else []
+    finally:
+        for future in queue:
+            future.cancel()
 
 
-def padded(array: np.ndarray, length: int) -> np.ndarray:
-    """Return the array with NaN added along its second axis."""
-    if array.shape[1] == length:
-        return array
-    widths = [(0, length - array.shape[1] if axis == 1 else 0) for axis in range(array.ndim)]
-    return np.pad(array, widths, constant_values=np.nan)
+def in_parts(ranges: Iterable[range], size: int) -> Iterator[range]:
+    """Cut ranges into parts of at most `size`."""
+    return (whole[i : i + size] for whole in ranges for i in range(0, len(whole), size))
+
+
+def local_tiles(runner: Runner, threads: int, ranges: list[range]) -> Iterator[list[Tile]]:
+    """Run `ranges` on threads of this process."""
+    pool, parts = ThreadPoolExecutor(threads), in_parts(ranges, runner.tile * len(runner.devices))
+    try:
+        submit: Any = functools.partial(pool.submit, runner)
+        yield from in_turn(submit, lambda x: bool(wait([x], 0.25).done), parts, 2 * threads)
+    finally:
+        pool.shutdown(wait=False)

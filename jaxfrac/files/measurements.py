@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxfrac.atomic import as_path
 from jaxfrac.errors import InputError, listed, located, one_of, unknown
-from jaxfrac.files.atomic import as_path
 from jaxfrac.files.cells import Cell, are_dates, dates, decimal_mark, number, numbers
 from jaxfrac.files.sheets import Sheet, plain, read_sheet
 from jaxfrac.fitting.observations import TIME_NAMES, days

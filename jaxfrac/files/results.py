@@ -9,9 +9,10 @@ from typing import Any
 
 import xarray as xr
 
+from jaxfrac.atomic import as_path, write_whole
 from jaxfrac.batch.datasets import as_dataset
 from jaxfrac.errors import InputError, located
-from jaxfrac.files.atomic import as_path, write_whole
+from jaxfrac.files.netcdf import read_netcdf, write_netcdf
 from jaxfrac.files.table import read_table, write_table
 from jaxfrac.version import RESULT_FORMAT
 
@@ -28,7 +29,7 @@ def writer(result: Any, path: Path) -> Callable[[Path], Any]:
     data = data.assign_attrs({"format_version": RESULT_FORMAT} | data.attrs)
     if _is_table(path):
         return functools.partial(write_table, data)
-    return functools.partial(data.to_netcdf, engine="h5netcdf")
+    return functools.partial(write_netcdf, data)
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
@@ -38,14 +39,14 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Return the Dataset that `save` wrote."""
+    """Return the Dataset that `save` wrote. A large netCDF file is read only as it is used."""
     source = as_path(path)
     table = _is_table(source)
     with located(str(source)):
         if not source.is_file():
             raise InputError("there is no such file.")
         try:
-            data = read_table(source) if table else xr.load_dataset(source, engine="h5netcdf")
+            data = read_table(source) if table else read_netcdf(source)
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError) as error:

@@ -10,7 +10,8 @@ from jax import Array
 from jaxfrac.analysis.formulas import along
 from jaxfrac.analysis.points import cubic_weights
 from jaxfrac.batch.members import Members
-from jaxfrac.batch.tiles import Work, run_members
+from jaxfrac.batch.running import run_members
+from jaxfrac.batch.work import Work
 from jaxfrac.driver import Saves, record
 from jaxfrac.fitting.observations import Observations
 from jaxfrac.fitting.unknowns import Unknowns

@@ -19,7 +19,6 @@ from jax import Array, lax
 
 from jaxfrac.memory.exponentials import basis_for
 
-BLOCK = 8
 _EXACT = lax.Precision.HIGHEST  # A GPU would otherwise round float32 products to 10 bits.
 
 Weights = Callable[[Array, Array], Array]
@@ -38,18 +37,20 @@ class Convolution(NamedTuple):
 class History(abc.ABC):
     """What both ways of summing share. Sums have the shape (state, convolution, step in block).
 
-    `lags` are those at which the weights are needed. They start with 1, 2, ..., `BLOCK`.
+    `lags` are those at which the weights are needed. They start with 1, 2, ..., `block`.
     """
 
-    def __init__(self, rows: Sequence[Convolution], order: Array, lags: Any, dtype: Any) -> None:
-        self.dtype = dtype
+    def __init__(
+        self, rows: Sequence[Convolution], order: Array, lags: Any, dtype: Any, block: int
+    ) -> None:
+        self.dtype, self.block = dtype, block
         self.weights = _table([row.weights for row in rows], lags, order)
         firsts = [row.first for row in rows]
         self.first = _table(firsts, lags, order) if any(firsts) else None
-        lag = np.arange(BLOCK) - np.arange(BLOCK)[:, None]
+        lag = np.arange(block) - np.arange(block)[:, None]
         # near[i] weighs step i of a block for the later steps of that block.
-        toeplitz = (lag == np.arange(1, BLOCK + 1)[:, None, None]).astype(order.dtype)
-        near = jnp.einsum("srk,kij->isrj", self.weights[..., :BLOCK], toeplitz, precision=_EXACT)
+        toeplitz = (lag == np.arange(1, block + 1)[:, None, None]).astype(order.dtype)
+        near = jnp.einsum("srk,kij->isrj", self.weights[..., :block], toeplitz, precision=_EXACT)
         self.near = near.astype(dtype)
 
     @abc.abstractmethod
@@ -79,9 +80,11 @@ def _table(functions: Sequence[Weights | None], lags: np.ndarray, order: Array) 
 class FastHistory(History):
     """Running sums that decay at fixed rates: O(log N) work and memory per step."""
 
-    def __init__(self, rows: Sequence[Convolution], order: Array, steps: int, dtype: Any) -> None:
+    def __init__(
+        self, rows: Sequence[Convolution], order: Array, steps: int, dtype: Any, block: int
+    ) -> None:
         basis = basis_for(steps, double=order.dtype == np.float64)
-        super().__init__(rows, order, basis.lags, dtype)
+        super().__init__(rows, order, basis.lags, dtype, block)
 
         def amplitudes(weights: Array) -> Array:
             projected = jnp.matmul(weights, basis.project, precision=_EXACT)
@@ -91,7 +94,7 @@ class FastHistory(History):
             amplitudes, (self.weights, self.first)
         )
         self.rates = basis.rates
-        self.ahead = np.exp(-np.outer(basis.rates, np.arange(BLOCK))).astype(dtype)
+        self.ahead = np.exp(-np.outer(basis.rates, np.arange(block))).astype(dtype)
 
     def empty(self, states: int) -> Array:
         return jnp.zeros((states, len(self.rates)), self.dtype)
@@ -104,12 +107,12 @@ class FastHistory(History):
         return jnp.matmul(modes, self.ahead, precision=_EXACT)
 
     def close(self, store: Array, values: Array, length: Any) -> Array:
-        lengths = np.arange(BLOCK + 1)[:, None]
-        age = (lengths - 1 - np.arange(BLOCK))[..., None]
+        lengths = np.arange(self.block + 1)[:, None]
+        age = (lengths - 1 - np.arange(self.block))[..., None]
         aged: Any = np.where(age < 0, 0, np.exp(-np.abs(age) * self.rates))
         decay: Any = np.expm1(-lengths * self.rates)  # As factors, the slowest would round to 1.
         aged, decay = (
-            table[BLOCK] if length is None else jnp.asarray(table)[length]
+            table[self.block] if length is None else jnp.asarray(table)[length]
             for table in (aged.astype(self.dtype), decay.astype(self.dtype))
         )
         return store + (decay * store + jnp.matmul(values.T, aged, precision=_EXACT))
@@ -118,24 +121,28 @@ class FastHistory(History):
 class DirectHistory(History):
     """Every past value, newest first, with its exact weight: O(N) work per step. The reference."""
 
-    def __init__(self, rows: Sequence[Convolution], order: Array, steps: int, dtype: Any) -> None:
-        self.size = steps + BLOCK
-        super().__init__(rows, order, np.arange(1, self.size + BLOCK), dtype)
+    def __init__(
+        self, rows: Sequence[Convolution], order: Array, steps: int, dtype: Any, block: int
+    ) -> None:
+        self.size = steps + block
+        super().__init__(rows, order, np.arange(1, self.size + block), dtype, block)
 
     def empty(self, states: int) -> Array:
         return jnp.zeros((states, self.size), self.dtype)
 
     def open(self, store: Array, first_value: Array, done: Array) -> Array:
-        shifted = (self.weights[..., i : i + self.size].astype(self.dtype) for i in range(BLOCK))
+        shifted = (
+            self.weights[..., i : i + self.size].astype(self.dtype) for i in range(self.block)
+        )
         sums = jnp.stack([(weights * store[:, None]).sum(-1) for weights in shifted], axis=-1)
         if self.first is None:
             return sums
-        first = lax.dynamic_slice_in_dim(self.first, done, BLOCK, axis=2).astype(self.dtype)
+        first = lax.dynamic_slice_in_dim(self.first, done, self.block, axis=2).astype(self.dtype)
         return sums + first * first_value[:, None, None]
 
     def close(self, store: Array, values: Array, length: Any) -> Array:
         longer = jnp.concatenate([values[::-1].T, store], axis=1)
-        unused = 0 if length is None else BLOCK - length
+        unused = 0 if length is None else self.block - length
         return lax.dynamic_slice_in_dim(longer, unused, self.size, axis=1)
 
 

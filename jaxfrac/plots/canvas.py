@@ -88,7 +88,7 @@ def title(data: xr.Dataset) -> str:
     if scheme != "map" and "dt" not in knobs:
         parts.append(f"dt = {problem['dt']:g}")
     parts += [f"{k} = {float(data[k]):g}" for k in knobs if k in data.coords and not data[k].ndim]
-    return ", ".join(filter(None, parts))
+    return ", ".join(filter(None, parts)) + " (thinned)" * ("thinned" in data.attrs)
 
 
 def canvas(heading: str, width: float, height: float) -> Figure:

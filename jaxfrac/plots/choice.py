@@ -19,6 +19,7 @@ from jaxfrac.plots.fits import fitted_curves
 from jaxfrac.plots.phase import phase_portrait
 from jaxfrac.plots.regimes import basin_map, regime_map
 from jaxfrac.plots.runs import trajectories
+from jaxfrac.plots.thinning import thinned
 from jaxfrac.plots.verdicts import stable_region, violations
 from jaxfrac.values import as_number
 
@@ -59,6 +60,6 @@ def draw(result: Any, mark: Any, phase: Any) -> Figure:
         picture = functools.partial(phase_portrait, states=phase)
     with mpl.rc_context(STYLE):
         try:
-            return picture(data)
+            return picture(thinned(data))
         except KeyError as error:
             raise InputError(f"the result lacks a part that its picture needs: {error}") from error

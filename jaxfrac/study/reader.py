@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxfrac import models
+from jaxfrac.atomic import as_path
 from jaxfrac.batch.members import read_members
 from jaxfrac.errors import InputError, listed, located, one_of, true_or_false, whole_number
-from jaxfrac.files.atomic import as_path
 from jaxfrac.model import Model
 from jaxfrac.problem import Problem
 from jaxfrac.study.jobs import JOBS, Task

@@ -8,6 +8,8 @@ from typing import Any
 
 from jaxfrac.errors import InputError
 
+DRAFT = ".draft-"  # how the name of a file begins while it is being written
+
 
 def as_path(path: Any) -> Path:
     """Return `path` as a Path, with ~ expanded."""
@@ -16,9 +18,14 @@ def as_path(path: Any) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def nearest_existing(folder: Path) -> Path:
+    """Return the folder, or the nearest of its parents that exists."""
+    return next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+
+
 def check_folder(folder: Path) -> None:
     """Refuse a folder that could not be written to, without creating it."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    nearest = nearest_existing(folder)
     if not nearest.is_dir():
         raise InputError(f"cannot write to {folder}: {nearest} is not a folder. Choose another.")
     if not os.access(nearest, os.W_OK):
@@ -27,7 +34,7 @@ def check_folder(folder: Path) -> None:
 
 def write_whole(writers: Mapping[Path, Callable[[Path], Any]]) -> None:
     """Let each writer fill a draft, and give the drafts their names once all are complete."""
-    drafts = {path: path.with_name(f".{uuid.uuid4().hex}{path.suffix}") for path in writers}
+    drafts = {path: path.with_name(f"{DRAFT}{uuid.uuid4().hex}{path.suffix}") for path in writers}
     for path in writers:
         check_folder(path.parent)
         if path.is_dir():

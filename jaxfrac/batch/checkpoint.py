@@ -1,0 +1,82 @@
+"""Finished tiles on disk, so that a run goes on where it stopped.
+
+Each piece is an .npz file, with a format version and zip's checksums. Its folder is named by the
+work's fingerprint, so changed work finds nothing to reuse.
+"""
+
+import re
+import time
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxfrac.atomic import write_whole
+from jaxfrac.batch.work import Tile, joined
+from jaxfrac.errors import InputError
+from jaxfrac.version import CHECKPOINT_FORMAT
+
+_SECONDS, _BYTES = 0.5, 32e6  # Tiles are gathered into a piece until either is reached.
+
+
+def read_piece(path: Path) -> Tile | None:
+    """Return the members and arrays of a piece, or None if it is damaged."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            parts = {}
+            for name in archive.namelist():
+                with archive.open(name) as file:
+                    parts[name.removesuffix(".npy")] = np.lib.format.read_array(file)
+                    file.read()  # The checksum is tested at the end.
+        version = int(parts["format_version"])
+        if version <= CHECKPOINT_FORMAT:
+            (first, stop), arrays = (
+                parts["members"],
+                [parts[f"arr_{i}"] for i in range(parts["arrays"])],
+            )
+            named = path.stem == f"{first}-{stop}" and path.parent.name == parts["work"]
+            return (range(first, stop), arrays) if named else None
+    except Exception:  # Damage shows as errors of every kind.
+        return None
+    raise InputError(f"{path} has the newer checkpoint format {version}. Upgrade jaxfrac.")
+
+
+class Pieces:
+    """The pieces of one piece of work. `paths` gives the file of each range that is on disk."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.paths: dict[range, Path] = {}
+        self._pending: list[Tile] = []
+        self._written = time.monotonic()
+
+    def found(self) -> Iterator[Tile]:
+        """Yield the sound pieces that earlier runs left, in order and without overlap."""
+        named = [x for x in self.folder.glob("*.npz") if re.fullmatch(r"\d+-\d+", x.stem)]
+        reached = 0
+        for first, path in sorted((int(path.stem.partition("-")[0]), path) for path in named):
+            if first >= reached and (tile := read_piece(path)):
+                self.paths[tile[0]], reached = path, tile[0].stop
+                yield tile
+
+    def add(self, tiles: list[Tile]) -> None:
+        """Take finished tiles, and write what has waited long enough."""
+        for tile in tiles:
+            if self._pending and self._pending[-1][0].stop != tile[0].start:
+                self.flush()
+            self._pending.append(tile)
+        size = sum(array.nbytes for _, arrays in self._pending[:1] for array in arrays)
+        if size * len(self._pending) >= _BYTES or time.monotonic() - self._written >= _SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the tiles that wait."""
+        if self._pending:
+            (numbers, arrays), self._pending = joined(self._pending), []
+            path = self.folder / f"{numbers.start}-{numbers.stop}.npz"
+            header: Any = {"format_version": CHECKPOINT_FORMAT, "work": self.folder.name}
+            header |= {"members": (numbers.start, numbers.stop), "arrays": len(arrays)}
+            write_whole({path: lambda draft: np.savez(draft, *arrays, **header)})
+            self.paths[numbers], self._written = path, time.monotonic()

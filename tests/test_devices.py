@@ -1,0 +1,170 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from sweeps import JOBS, LOGISTIC, LORENZ, R, assert_same
+
+import jaxfrac as jf
+from jaxfrac.batch import tiles
+from jaxfrac.batch.plans import plan_for
+from jaxfrac.batch.work import Work
+from jaxfrac.cli import main
+from jaxfrac.driver import record
+
+THREE_DEVICES = """
+import sys, jax, jaxfrac as jf
+from jaxfrac.batch import tiles
+from sweeps import JOBS
+compiled, used = tiles._compiled, set()
+tiles._compiled = lambda *args: used.add(len(args[-1])) or compiled(*args)
+for name, job in JOBS.items():
+    jf.save(job(), f"{sys.argv[1]}/{name}.nc")
+jf.save(JOBS["diagram"](device=["cpu:2", "cpu:0"]), f"{sys.argv[1]}/two.nc")
+assert used == {1, 2, 3}, used
+"""
+
+
+def test_three_devices_give_the_answers_of_one(tmp_path):
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", THREE_DEVICES, tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parent, env=os.environ | flags, check=True)
+    for name, job in JOBS.items():
+        assert_same(jf.load(tmp_path / f"{name}.nc"), job(device="cpu"))
+    assert_same(jf.load(tmp_path / "two.nc"), JOBS["diagram"]())
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_the_gpu_plan_gives_the_answers_of_the_cpu_plan(name, monkeypatch):
+    expected = JOBS[name]()
+    monkeypatch.setenv("JAXFRAC_PLAN", "gpu")
+    assert_same(JOBS[name](), expected)
+
+
+class Card:
+    platform = "gpu"
+
+    def __init__(self, free):
+        self.free = free
+
+    def memory_stats(self):
+        return {"bytes_limit": self.free + 1e9, "bytes_in_use": 1e9}
+
+
+def test_the_gpu_plan_follows_free_memory():
+    work = Work("ensemble", record, None, output=30_000)
+    small, large = (plan_for(LORENZ, work, 10**7, (Card(free),)) for free in (4e9, 64e9))
+    assert small.wide and large.tile == 16 * small.tile
+    assert 0.05 * 4e9 < small.tile * 8 * work.output < 4e9 / 2
+    assert plan_for(LORENZ, work, 100, (Card(64e9),) * 2).tile == 64
+
+
+def test_out_of_memory_halves_the_batch(monkeypatch):
+    expected, launch, most, tried = JOBS["diagram"](), tiles.Runner._launch, 4, []
+
+    def tight(self, numbers, tile):
+        tried.append(tile)
+        if tile > most:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return launch(self, numbers, tile)
+
+    monkeypatch.setenv("JAXFRAC_PLAN", "gpu")
+    monkeypatch.setattr(tiles.Runner, "_launch", tight)
+    assert_same(JOBS["diagram"](device="cpu:0"), expected)
+    assert tried[:5] == [64, 32, 16, 8, 4]
+    most = 0
+    with pytest.raises(MemoryError, match="one member alone"):
+        JOBS["diagram"]()
+
+
+def lowers_for_cuda(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in text and "geev" not in text
+    products = [line for line in text.splitlines() if "dot_general" in line and "f32" in line]
+    assert all("HIGHEST" in line for line in products)
+
+
+class Lowered(Exception):
+    pass
+
+
+@pytest.fixture
+def lowering(monkeypatch):
+    """Return a function that runs a job only as far as lowering its first kernel."""
+
+    def lower(kernel, settings, structure, shapes, devices):
+        lowers_for_cuda(tiles.batched(kernel, settings), *structure.unflatten(shapes))
+        raise Lowered
+
+    def run(job, *args, **kwargs):
+        with pytest.raises(Lowered):
+            job(*args, **kwargs)
+
+    monkeypatch.setenv("JAXFRAC_PLAN", "gpu")
+    monkeypatch.setattr(tiles, "_compiled", lower)
+    return run
+
+
+@pytest.mark.parametrize("scheme", jf.schemes.names())
+def test_every_scheme_and_its_gradient_lower_for_cuda(scheme, lowering):
+    order = 1 if jf.schemes.get(scheme).orders == "1" else 0.9
+    problem = LOGISTIC.replace(scheme=scheme, order=order, dtype="float32")
+    lowering(jf.ensemble, problem, {"r": [1], "order": [order]})
+    lowering(jf.lyapunov, problem, {"r": [1]}, transient=0, steps=20)
+    lowers_for_cuda(jax.grad(lambda problem: jf.solve(problem).y.sum()), problem)
+
+
+def test_every_job_lowers_for_cuda(lowering):
+    for name in JOBS.keys() - {"stability"}:
+        lowering(JOBS[name])
+    single = LORENZ.replace(dtype="float32")
+    lowering(jf.bifurcation, single, {"rho": [1]}, transient=9, keep=9, section="z = 2")
+    lowering(jf.check, single, lyapunov_function="x^2", region="x < 1")
+    lowering(jf.lyapunov, single, transient=0, steps=20, count=3, memory="restart", interval=5)
+    ring = jf.Model(lambda t, y, p: jnp.roll(y, 1), [f"x{i}" for i in range(8)])
+    lowering(jf.lyapunov, jf.Problem(ring, [1] * 8, dt=1), transient=0, steps=20, count=8)
+    data = xr.Dataset({"x": ("t", [1.0, 2, 3])}, {"t": [0.1, 0.2, 0.3]})
+    lowering(jf.fit, LORENZ, data, free={"order": (0.5, 1)})
+
+
+def test_the_kernels_of_equilibria_lower_for_cuda(monkeypatch):
+    from jaxfrac.batch import points
+
+    chunk, seen = points._chunk, set()
+
+    def lower(kernel, *arguments):
+        if kernel not in seen:
+            lowers_for_cuda(lambda *x: chunk(kernel, *x), *arguments)
+        seen.add(kernel)
+        return chunk(kernel, *arguments)
+
+    monkeypatch.setattr(points, "_chunk", lower)
+    JOBS["stability"]()
+    assert len(seen) >= 2
+
+
+def test_devices_warns_of_an_unused_card(monkeypatch):
+    monkeypatch.setattr("jaxfrac.batch.devices._has_nvidia_card", lambda: True)
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    result = CliRunner().invoke(main, ["devices", "--device", "CPU"])
+    assert "Jobs will use cpu:0" in result.stdout and "NVIDIA card" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("place", "message"),
+    [
+        ({"device": "cpu:99"}, "not a device here"),
+        ({"device": "gpu:99"}, "no GPU|not a device here"),
+        ({"client": "tcp://127.0.0.1:8786"}, "must be a dask.distributed.Client"),
+        ({"checkpoint": __file__}, "is not a folder"),
+    ],
+)
+def test_bad_places(place, message, no_compiling):
+    with pytest.raises(jf.InputError, match=message):
+        jf.ensemble(LOGISTIC, {"r": np.array(R)}, **place)
