@@ -53,7 +53,8 @@ def _pixels(figure: Figure) -> np.ndarray:
     return imread(buffer)
 
 
-def _save(plate: Plate, path: Path) -> None:
+def save_plate(plate: Plate, path: Path) -> None:
+    """Write the parts of a figure as one picture."""
     images = [_pixels(part) for part in plate.parts]
     height, width, _ = np.max([image.shape for image in images], axis=0)
     columns = min(plate.columns, len(images))
@@ -83,7 +84,7 @@ def write_report(papers: Iterable[ModuleType], folder: Path) -> None:
                 page.append(f"<table><caption>{caption}</caption>{rows}</table>")
                 continue
             name = f"{paper.__name__.rpartition('.')[2]}_{item.number:02}.png"
-            _save(item, folder / name)
+            save_plate(item, folder / name)
             figures += 1
             page.append(
                 f'<figure><a href="{name}"><img src="{name}" alt="{caption}"></a>'
