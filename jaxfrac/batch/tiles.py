@@ -150,7 +150,11 @@ def local_tiles(runner: Runner, threads: int, ranges: list[range]) -> Iterator[l
     """Run `ranges` on threads of this process."""
     pool, parts = ThreadPoolExecutor(threads), in_parts(ranges, runner.tile * len(runner.devices))
     try:
-        submit: Any = functools.partial(pool.submit, runner)
-        yield from in_turn(submit, lambda x: bool(wait([x], 0.25).done), parts, 2 * threads)
+        yield from in_turn(
+            lambda part: pool.submit(runner, part),
+            lambda future: bool(wait([future], 0.25).done),
+            parts,
+            2 * threads,
+        )
     finally:
         pool.shutdown(wait=False)
