@@ -21,10 +21,10 @@ _BLOCK, _WIDE_BLOCK, _PLAIN_BLOCK = 8, 16, 32
 
 
 class Carry(NamedTuple):
-    """All that a run remembers: its state, its state at t0 and its history's store."""
+    """All that a run remembers: its state, its values at t0 and its history's store."""
 
     state: State
-    origin: State | None = None
+    y0: Any = None
     store: Any = None
 
 
@@ -80,7 +80,9 @@ class Run:
     def start(self, y0: Array) -> Carry:
         """Return the carry at step 0."""
         state = self.call(self.stepper.start, y0)
-        return Carry(state, state, self.history.empty(len(y0))) if self.history else Carry(state)
+        if self.history is None:
+            return Carry(state)
+        return Carry(state, state.y, self.call(self.history.start, state.value))
 
     def block(self, carry: Carry, done: Array, length: Any = None) -> tuple[Carry, Array, Array]:
         """Take the `self.length` steps that follow step `done`.
@@ -129,29 +131,28 @@ class Run:
         return Carry(apart.join(state)), done
 
     def _block_with_memory(self, carry: Carry, done: Array, length: Any) -> tuple[Carry, Array]:
-        history, origin = self.history, carry.origin or carry.state
+        history = self.history
 
-        def advance(state: State, sums: Any, n: Array, i: Array) -> tuple[State, Any]:
-            if history is None:
-                return self.stepper.advance(state, n, None), None
-            past = Past(origin.y, tuple(lax.dynamic_index_in_dim(sums, i, 2, keepdims=False).T))
-            state = self.stepper.advance(state, n, past)
-            return state, history.push(sums, state.value, i)
+        def advance(state: State, recent: Any, older: Any, n: Array) -> State:
+            past = history and Past(carry.y0, tuple(older + history.within(recent)))
+            return self.stepper.advance(state, n, past)
 
-        def step(now: tuple[State, Any], i: Array) -> tuple[Any, tuple[Array, Any]]:
+        def step(now: tuple[State, Any], row: tuple[Array, Any]) -> tuple[Any, Array]:
+            i, older = row
             n = done + 1 + i
-            state, sums = self.call(advance, *now, n, i, counts=n <= self.system.steps)
+            state = self.call(advance, *now, older, n, counts=n <= self.system.steps)
             if length is not None:
                 state = jax.tree.map(
                     lambda new, old: jnp.where(i < length, new, old), state, now[0]
                 )
-            return (state, sums), (state.y, state.value)
+            return (state, history and jnp.concatenate([state.value[None], now[1][:-1]])), state.y
 
-        sums = self.call(history.open, carry.store, origin.value, done) if history else None
-        places = jnp.arange(self.length, dtype=jnp.int32)
-        (state, _), (ys, values) = lax.scan(step, (carry.state, sums), places)
-        store = history.close(carry.store, values, length) if history else None
-        return Carry(state, carry.origin, store), ys
+        older = history and self.call(history.open, carry.store, done)
+        recent = history and jnp.zeros((self.length, len(self.y0)), self.y0.dtype)
+        places = np.arange(self.length, dtype=np.int32)
+        (state, recent), ys = lax.scan(step, (carry.state, recent), (places, older))
+        store = history and self.call(history.close, carry.store, recent, length)
+        return Carry(state, carry.y0, store), ys
 
 
 def absorbing(old: State, new: State) -> State:

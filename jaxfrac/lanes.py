@@ -19,10 +19,10 @@ from jax.extend.core import Literal
 MOST_ELEMENTS = 64  # Larger arrays fill the lanes by themselves.
 _MOST_OPERATIONS = 4000  # Beyond this, compiling costs more than the lanes save.
 
-_ELEMENTWISE = frozenset(
-    "abs add add_any and atan2 convert_element_type copy cos div eq exp expm1 ge gt integer_pow "
-    "is_finite le log log1p lt max min mul ne neg not or pow rsqrt select_n sign sin sqrt square "
-    "stop_gradient sub tan tanh".split()
+ELEMENTWISE = frozenset(
+    "abs add add_any and atan2 ceil convert_element_type copy cos div eq exp expm1 floor ge gt "
+    "integer_pow is_finite le log log1p lt max min mul ne neg not or pow rem rsqrt select_n sign "
+    "sin sqrt square stop_gradient sub tan tanh".split()
 )
 _REDUCTIONS = {
     "reduce_sum": jnp.add,
@@ -44,7 +44,7 @@ def _slice(p: Any, x: Any) -> np.ndarray:
 
 
 # Operations that only move elements, done here on NumPy arrays that hold traced scalars.
-_MOVES: dict[str, Callable[..., Any]] = {
+MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "squeeze": lambda p, x: np.squeeze(x, p["dimensions"]),
@@ -90,7 +90,7 @@ def _cost(jaxpr: Any) -> float:
             total += _cost(_inner(eqn).jaxpr)
         elif nested or eqn.effects or not all(0 < size <= MOST_ELEMENTS for size in sizes):
             return math.inf
-        elif eqn.primitive.name not in _MOVES:
+        elif eqn.primitive.name not in MOVES:
             total += max(sizes)
     return total
 
@@ -99,11 +99,11 @@ def _apply(eqn: Any, args: list[np.ndarray]) -> Any:
     name, p, shape = eqn.primitive.name, eqn.params, eqn.outvars[0].aval.shape
     if (inner := _inner(eqn)) is not None:
         return _replay(inner.jaxpr, [*map(_apart, inner.consts), *args])
-    if name in _MOVES:
-        return _MOVES[name](p, *args)
+    if name in MOVES:
+        return MOVES[name](p, *args)
     if name == "reshape" and p["dimensions"] is None:
         return args[0].reshape(shape)
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         args = [np.broadcast_to(arg, shape) for arg in args]
         return _filled(shape, lambda i: eqn.primitive.bind(*(arg[i] for arg in args), **p))
     if name in _REDUCTIONS:

@@ -88,7 +88,9 @@ def side_by_side(contenders: Mapping[Any, Setup | Sequence[Setup]]) -> dict[Any,
 
 def report(work: str, found: Mapping[str, Timing], units: Mapping[str, float] | float) -> None:
     """Print a table. `units` counts members times steps, and ratios are to the first row."""
-    each = {k: x.best / (units[k] if isinstance(units, Mapping) else units) for k, x in found.items()}
+    each = {
+        k: x.best / (units[k] if isinstance(units, Mapping) else units) for k, x in found.items()
+    }
     print(f"\n| {work} | ratio | ns per member and step | later calls | first call | memory |")
     print("|---|---|---|---|---|---|")
     for name, timing in found.items():

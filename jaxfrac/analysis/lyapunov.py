@@ -79,7 +79,7 @@ def lyapunov(
         settings = Settings(
             count, restart or (total if problem.scheme.memory else 1), bool(restart)
         )
-        first_try = interval or (16 if count == 1 else 8)
+        first_try = interval or (8 if count > 1 else 64 if problem.dtype == np.float64 else 16)
         failed_at, per_step, error, dimension, *estimate = _measured(
             problem, grid, settings, marks, first_try, running
         )

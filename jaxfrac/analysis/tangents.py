@@ -4,6 +4,7 @@ Tangents come from `jvp` of the scheme's own advance. With memory, a tangent has
 own, and each renormalisation applies the same R⁻¹ to all of it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jax import Array, lax
 
 from jaxfrac import lanes
 from jaxfrac.driver import NEVER, Carry, Run, count_finite, counted_failure
+from jaxfrac.memory.history import History
 from jaxfrac.problem import Problem
 
 _FEW_TANGENTS = 6
@@ -121,11 +123,17 @@ def _leg_without_memory(run: Run, bundle: Bundle) -> _Leg:
     apart = lanes.Steps(bundle, step, lambda now, _: _renormalised(now, memory=False))
 
     def advance(now: Bundle, done: Array, length: Array) -> tuple[Bundle, Array]:
-        def counted(n: Array, both: tuple[Bundle, Array]) -> tuple[Bundle, Array]:
-            now = apart.steps[0](both[0], n)
-            return now, count_finite(both[1], now.orbit.state.y)
+        def counted(old: tuple[Bundle, Array, Array], _: None) -> tuple[Any, None]:
+            now, count, taken = old
+            now = apart.steps[0](now, done + taken + 1)
+            new = (now, count_finite(count, now.orbit.state.y), taken + 1)
+            return jax.tree.map(lambda a, b: jnp.where(taken < length, a, b), new, old), None
 
-        now, count = lax.fori_loop(done + 1, done + length + 1, counted, (now, run.system.cast(1)))
+        now, count, _ = lax.while_loop(  # Steps go in pairs, which spares a copy of the bundle.
+            lambda old: old[2] < length,
+            lambda old: lax.scan(counted, old, length=2)[0],
+            (now, run.system.cast(1), jnp.int32(0)),
+        )
         return apart.steps[1](now, done), counted_failure(count, done)
 
     return _Leg(apart.split, advance, apart.join)
@@ -151,26 +159,22 @@ def _leg_with_memory(run: Run, settings: Settings) -> _Leg:
 
         orbit, tangents, failure = _pushed(block, *both)
         if run.history is not None and not settings.restart:
-            tangents = _without_classical_memory(tangents, classical)
+            tangents = _without_classical_memory(run.history, tangents, classical)
         now = _renormalised(now._replace(orbit=orbit, tangents=tangents), memory=True)
         return now, jnp.where(failure == NEVER, NEVER, failure + began)
 
     return _Leg(lambda bundle: bundle, advance, lambda bundle: bundle)
 
 
-def _without_classical_memory(tangents: Carry, classical: Array) -> Carry:
+def _without_classical_memory(history: History, tangents: Carry, classical: Array) -> Carry:
     """Start the tangent's history anew for the states of order 1, where that changes nothing.
 
     Kept as y_0 + Σ f, a tangent that shrinks exponentially would soon be all rounding error, and
     every negative exponent would come out as zero.
     """
-    state, origin = tangents.state, tangents.origin
-    assert origin is not None
-    origin = origin._replace(
-        y=jnp.where(classical, state.y, origin.y),
-        value=jnp.where(classical, state.value, origin.value),
-    )
-    return Carry(state, origin, jnp.where(classical[:, None], 0, tangents.store))
+    state = tangents.state
+    fresh = state.y, jax.vmap(history.start)(state.value)
+    return Carry(state, *jax.tree.map(functools.partial(jnp.where, classical), fresh, tangents[1:]))
 
 
 def _started(run: Run, y0: Array, directions: Any) -> tuple[Carry, Carry]:

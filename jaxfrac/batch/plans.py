@@ -43,7 +43,7 @@ def cpu_tile(problem: Problem, work: Work, members: int) -> int:
     if work.chunk:
         return work.chunk
     numbers = len(problem.y0) * work.copies
-    in_cache = min(128, 768 // numbers) if problem.scheme.memory else min(512, 3072 // numbers)
+    in_cache = min(128, 768 // numbers) if problem.scheme.memory else min(256, 3072 // numbers)
     fitting = power_below(min(max(in_cache, 4), TILE_BYTES / 8 / work.output))
     return min(fitting, power_above(-(-members // cores())))
 

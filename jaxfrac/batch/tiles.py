@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec, SingleDeviceSharding
 
+from jaxfrac.batch.loops import OPTIONS, tuned
 from jaxfrac.batch.members import Members
 from jaxfrac.batch.plans import Plan
 from jaxfrac.batch.work import Tile, Work, member_problem
@@ -53,16 +54,17 @@ def outline(arguments: Any) -> tuple[Any, tuple[Any, ...]]:
 @functools.lru_cache(maxsize=128)
 def _compiled(kernel: Any, settings: Hashable, structure: Any, shapes: Any, devices: Any) -> Any:
     tile = batched(kernel, settings)
+    problem, knobs, _ = arguments = structure.unflatten(shapes)
+    if knobs and not problem._wide:
+        tile = tuned(tile, len(next(iter(knobs.values()))) // len(devices))
     shardings: Any = SingleDeviceSharding(devices[0])
     if len(devices) > 1:
         spread, whole = PartitionSpec("member"), PartitionSpec()
         mesh, specs = Mesh(np.array(devices), ("member",)), (whole, spread, whole)
         tile = jax.shard_map(tile, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)
         shardings = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
-    options: Any = {"xla_cpu_prefer_vector_width": 512} if devices[0].platform == "cpu" else None
-    return (
-        jax.jit(tile, in_shardings=shardings).lower(*structure.unflatten(shapes)).compile(options)
-    )
+    options = OPTIONS if devices[0].platform == "cpu" else None
+    return jax.jit(tile, in_shardings=shardings).lower(*arguments).compile(options)
 
 
 class Runner:
