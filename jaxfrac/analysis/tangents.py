@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxfrac import lanes
 from jaxfrac.driver import NEVER, Carry, Run, count_finite, counted_failure
@@ -51,34 +52,33 @@ def _pushed(function: Callable[[Any], Any], point: Any, tangents: Any) -> tuple[
     return jax.vmap(one, out_axes=(None, 0, None))(tangents)
 
 
-def _orthonormalised(tangents: Any, vectors: Array) -> tuple[Any, Array]:
-    """Return R⁻¹ applied to all of `tangents`, and |diag R|, where `vectors`.T = QR.
-
-    A vector of length zero is left as it is.
-    """
-    count = len(vectors)
-    if count > _FEW_TANGENTS:
+def _orthonormalised(vectors: Array) -> tuple[Array, Array, Array]:
+    """Return Q.T, R⁻¹.T and |diag R|, where `vectors`.T = QR. A vector of length zero stays."""
+    identity = jnp.eye(len(vectors), dtype=vectors.dtype)
+    if len(vectors) > _FEW_TANGENTS:
         r = jnp.linalg.qr(vectors.T, mode="r")
         lengths = jnp.abs(jnp.diagonal(r))
-        r = r + jnp.diag(lengths == 0)
-
-        def divided(x: Array) -> Array:
-            rows = jax.scipy.linalg.solve_triangular(r.T, x.reshape(count, -1), lower=True)
-            return rows.reshape(x.shape)
-
-        return jax.tree.map(divided, tangents), lengths
+        divided = functools.partial(solve_triangular, r.T + jnp.diag(lengths == 0), lower=True)
+        return divided(vectors), divided(identity), lengths
     # Gram–Schmidt vectorises over members, which LAPACK's QR does not.
-    done: list[Any] = []
-    found = []
-    for i in range(count):
-        row = jax.tree.map(lambda x, i=i: x[i], (vectors, tangents))
-        for earlier in done:
-            overlap = jnp.sum(row[0] * earlier[0])
-            row = jax.tree.map(lambda x, e, c=overlap: x - c * e, row, earlier)
-        found.append(jnp.sqrt(jnp.sum(row[0] ** 2)))
-        scale = 1 / jnp.where(found[-1] == 0, 1, found[-1])
-        done.append(jax.tree.map(lambda x, c=scale: c * x, row))
-    return jax.tree.map(lambda *rows: jnp.stack(rows), *done)[1], jnp.stack(found)
+    done: list[tuple[Array, Array, Array]] = []
+    for vector, mix in zip(vectors, identity, strict=True):
+        for earlier, earlier_mix, _ in done:
+            overlap = jnp.sum(vector * earlier)
+            vector, mix = vector - overlap * earlier, mix - overlap * earlier_mix
+        length = jnp.sqrt(jnp.sum(vector**2))
+        scale = 1 / jnp.where(length == 0, 1, length)
+        done.append((scale * vector, scale * mix, length))
+    rows, mixes, lengths = map(jnp.stack, zip(*done, strict=True))
+    return rows, mixes, lengths
+
+
+def _mixed(mix: Array, tangents: Array) -> Array:
+    """Return `mix` applied along the first axis."""
+    if len(mix) > _FEW_TANGENTS:
+        return jnp.tensordot(mix, tangents, 1, precision=lax.Precision.HIGHEST)
+    mix = mix.reshape(mix.shape + (1,) * (tangents.ndim - 1))
+    return sum(mix[:, i] * tangents[i : i + 1] for i in range(len(mix)))  # type: ignore[return-value]
 
 
 def _directions(count: int, states: int, dtype: Any) -> np.ndarray:
@@ -89,17 +89,18 @@ def _directions(count: int, states: int, dtype: Any) -> np.ndarray:
 
 def _renormalised(bundle: Bundle, memory: bool) -> Bundle:
     vectors = bundle.tangents.state.y
-    tangents, lengths = _orthonormalised(bundle.tangents, vectors)
+    rows, mix, lengths = _orthonormalised(vectors)
     limits = jnp.finfo(vectors.dtype)
     sound = (lengths > limits.tiny**0.45) & (lengths < limits.max**0.45)
     if len(vectors) > 1:
         sound &= lengths > limits.eps**0.6 * jnp.abs(vectors).max(axis=1)
-    if memory:  # The tangent lives on in its history.
+    if memory:  # A tangent of length zero lives on in its history.
         lengths = jnp.where(lengths == 0, 1, lengths)
     else:  # It is gone, as at a superstable point: count −∞, and go on with a new one.
-        fresh = _directions(len(vectors), vectors.shape[1], vectors.dtype)
-        new = jnp.where(lengths[:, None] == 0, fresh, tangents.state.y)
-        tangents = Carry(tangents.state._replace(y=new))
+        rows = jnp.where(lengths[:, None] == 0, _directions(*rows.shape, rows.dtype), rows)
+    others = bundle.tangents._replace(state=bundle.tangents.state._replace(y=None))
+    others = jax.tree.map(functools.partial(_mixed, mix), others)
+    tangents = others._replace(state=others.state._replace(y=rows))
     strain = jnp.where(sound.all(), bundle.strain, 1)
     return Bundle(bundle.orbit, tangents, bundle.logs + jnp.log(lengths), strain)
 
