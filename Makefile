@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: papers demo test test-slow lint bench
+.SECONDARY:
+.PHONY: papers demo test test-slow lint docs pictures bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxfrac run configs/eco_epidemic.toml --out results/demo
@@ -20,9 +21,16 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.installed
-	$(BIN)/python -m experiments.benchmarks.plain_jax
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict --site-dir results/site
+
+pictures: $(VENV)/.installed
+	$(BIN)/python -m experiments.manual
+
+bench: $(VENV)/.installed-bench
+	$(BIN)/python -m experiments.benchmarks $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -31,6 +39,6 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@ $(VENV)/.installed

@@ -1,62 +1,20 @@
-"""Ensembles of fractional-order dynamical systems, in JAX."""
+"""Ensembles of fractional-order dynamical systems, in JAX.
+
+The public names are listed in __init__.pyi, and each is imported when it is first used.
+"""
 
 import os
+import sys
 
-import jax
+import lazy_loader
 
-from jaxfrac import models, schemes
-from jaxfrac.analysis.basins import basins
-from jaxfrac.analysis.bifurcation import bifurcation
-from jaxfrac.analysis.checks import check
-from jaxfrac.analysis.compare import compare
-from jaxfrac.analysis.convergence import convergence
-from jaxfrac.analysis.critical_step import critical_step
-from jaxfrac.analysis.equilibria import equilibria
-from jaxfrac.analysis.lyapunov import lyapunov
-from jaxfrac.analysis.portrait import portrait
-from jaxfrac.analysis.regimes import regimes
-from jaxfrac.analysis.stability import stability
-from jaxfrac.batch.ensemble import ensemble
-from jaxfrac.errors import InputError
-from jaxfrac.files.measurements import read_data
-from jaxfrac.files.results import load, save
-from jaxfrac.fitting.fit import fit
-from jaxfrac.model import Model
-from jaxfrac.plots import plot
-from jaxfrac.problem import Problem
-from jaxfrac.solution import Solution, Status, solve
-from jaxfrac.special import mittag_leffler
 from jaxfrac.version import VERSION as __version__
 
 if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:  # JAX is slow to import, and reads this when it is.
+        os.environ["JAX_ENABLE_X64"] = "1"
 
-__all__ = [
-    "InputError",
-    "Model",
-    "Problem",
-    "Solution",
-    "Status",
-    "__version__",
-    "basins",
-    "bifurcation",
-    "check",
-    "compare",
-    "convergence",
-    "critical_step",
-    "ensemble",
-    "equilibria",
-    "fit",
-    "load",
-    "lyapunov",
-    "mittag_leffler",
-    "models",
-    "plot",
-    "portrait",
-    "read_data",
-    "regimes",
-    "save",
-    "schemes",
-    "solve",
-    "stability",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ += ["__version__"]

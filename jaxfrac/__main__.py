@@ -2,4 +2,5 @@
 
 from jaxfrac.cli import main
 
-main(prog_name="jaxfrac")
+if __name__ == "__main__":
+    main(prog_name="jaxfrac")

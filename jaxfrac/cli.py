@@ -1,4 +1,4 @@
-"""The `jaxfrac` command."""
+"""The `jaxfrac` command. Each command imports what it needs, so that help comes at once."""
 
 import os
 import sys
@@ -7,15 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import click
+import platformdirs
 
-from jaxfrac import models as built_in
 from jaxfrac.atomic import write_whole
-from jaxfrac.batch.devices import report, warn_of_unused_card
 from jaxfrac.errors import InputError, located
-from jaxfrac.files.results import load
-from jaxfrac.plots import plot as picture
-from jaxfrac.study.runner import run_study
-from jaxfrac.study.starters import starter
 from jaxfrac.version import VERSION
 
 _PATH = click.Path(path_type=Path)
@@ -52,6 +47,17 @@ class _Commands(click.Group):
             os._exit(130)  # A normal exit would wait for compiled code, which runs on.
 
 
+def _keep_compiled_code() -> None:
+    """Have JAX keep what it compiles for later runs, unless its set-up is in other hands."""
+    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(platformdirs.user_cache_path("jaxfrac"))
+    os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(200 * 10**6))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # A cache that is damaged or cannot be written costs only time.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(VERSION, prog_name="jaxfrac")
 def main() -> None:
@@ -86,6 +92,9 @@ def run(
     scheduler: str | None,
 ) -> None:
     """Run the jobs of a study file. After a kill, the same command goes on where it stopped."""
+    _keep_compiled_code()
+    from jaxfrac.study.runner import run_study
+
     out = out or study.parent / f"{study.stem}_results"
     run_study(study, settings, out, device or None, scheduler, click.echo)
 
@@ -94,6 +103,8 @@ def run(
 @_DEVICE
 def devices(device: tuple[str, ...]) -> None:
     """Say which devices JAX has found, and which jobs will use."""
+    from jaxfrac.batch.devices import report, warn_of_unused_card
+
     click.echo(report(device or None))
     warn_of_unused_card()
 
@@ -102,12 +113,16 @@ def devices(device: tuple[str, ...]) -> None:
 @click.argument("model")
 def new(model: str) -> None:
     """Print a commented study of a built-in model."""
+    from jaxfrac.study.starters import starter
+
     click.echo(starter(model), nl=False)
 
 
 @main.command()
 def models() -> None:
     """List the built-in models, with their equations."""
+    from jaxfrac import models as built_in
+
     click.echo("\n\n".join(f"{x}: {getattr(built_in, x).__doc__}" for x in built_in.__all__))
 
 
@@ -116,6 +131,9 @@ def models() -> None:
 @click.option("--out", type=_PATH, help="A .png, .pdf or .svg file. [default: RESULT as .png]")
 def plot(result: Path, out: Path | None) -> None:
     """Draw a saved result."""
+    from jaxfrac.files.results import load
+    from jaxfrac.plots import plot as picture
+
     if out and out.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--out must end in .png, .pdf or .svg, not {out.name}.")
     data = load(result)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfrac import lanes
-from jaxfrac.gradients import guarded
+from jaxfrac.gradients import all_finite, guarded
 from jaxfrac.memory.history import HISTORIES, History
 from jaxfrac.problem import Problem
 from jaxfrac.schemes.base import Past, State
@@ -98,11 +99,11 @@ class Run:
 
         def step(now: tuple[State, Array], n: Array) -> tuple[tuple[State, Array], State]:
             state = self.call(apart.steps[0], now[0], n, counts=n <= self.system.steps)
-            return (state, count_finite(now[1], state.y)), state
+            return (state, _count_finite(now[1], state.y)), state
 
         start = (apart.split(carry.state), self.system.cast(1))
         (state, count), states = lax.scan(step, start, steps, unroll=self.unroll)
-        return Carry(apart.join(state)), apart.join(states).y, counted_failure(count, done)
+        return Carry(apart.join(state)), apart.join(states).y, _counted_failure(count, done)
 
     def skip(self, carry: Carry, blocks: int) -> tuple[Carry, Array]:
         """Take the first `blocks` blocks of a scheme without memory, as fast as they go.
@@ -125,7 +126,7 @@ class Run:
                 now[0],
                 unroll=self.unroll,
             )
-            return kept_if_sound(now, (state, done + self.length), state.y, done)
+            return chosen((now[1] == done) & all_finite(state.y), (state, done + self.length), now)
 
         state, done = lax.fori_loop(0, blocks, block, (apart.split(carry.state), jnp.int32(0)))
         return Carry(apart.join(state)), done
@@ -142,9 +143,7 @@ class Run:
             n = done + 1 + i
             state = self.call(advance, *now, older, n, counts=n <= self.system.steps)
             if length is not None:
-                state = jax.tree.map(
-                    lambda new, old: jnp.where(i < length, new, old), state, now[0]
-                )
+                state = chosen(i < length, state, now[0])
             return (state, history and jnp.concatenate([state.value[None], now[1][:-1]])), state.y
 
         older = history and self.call(history.open, carry.store, done)
@@ -160,15 +159,12 @@ def absorbing(old: State, new: State) -> State:
     return new._replace(y=new.y + 0 * old.y)
 
 
-def kept_if_sound(old: tuple[Any, Array], new: tuple[Any, Array], y: Any, done: Array) -> Any:
-    """Return `new`, a state and its step, if `old` is at step `done` and `y` is finite."""
-    sound = old[1] == done
-    for part in jax.tree.leaves(y):
-        sound &= jnp.isfinite(part).all()
-    return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, old)
+def chosen(condition: Array, new: Any, old: Any) -> Any:
+    """Return the pytree `new` if the condition holds, else `old`."""
+    return jax.tree.map(functools.partial(jnp.where, condition), new, old)
 
 
-def count_finite(count: Array, y: Any) -> Array:
+def _count_finite(count: Array, y: Any) -> Array:
     """Count a step with the values `y`, an array or its elements.
 
     The count starts at 1. At the first step that is not finite it changes sign and stops. It is a
@@ -180,7 +176,7 @@ def count_finite(count: Array, y: Any) -> Array:
     return jnp.where(count > 0, counted, count)
 
 
-def counted_failure(count: Array, done: Array) -> Array:
+def _counted_failure(count: Array, done: Array) -> Array:
     """Return the step of failure, or `NEVER`, from a count that began after step `done`."""
     return jnp.where(count > 0, NEVER, done - count.astype(jnp.int32))
 

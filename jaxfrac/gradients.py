@@ -1,5 +1,6 @@
 """Keep the steps after a blow-up out of derivatives."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 
-def _all_finite(arrays: list[Array]) -> Array:
-    return jnp.array([jnp.isfinite(array).all() for array in arrays]).all()
+def all_finite(arrays: Any) -> Array:
+    """Say whether every number in a pytree is finite."""
+    each = (jnp.isfinite(array).all() for array in jax.tree.leaves(arrays))
+    return functools.reduce(jnp.logical_and, each)
 
 
 def guarded(function: Callable[..., Any], *args: Any, counts: Any = True) -> Any:
@@ -28,7 +31,7 @@ def guarded(function: Callable[..., Any], *args: Any, counts: Any = True) -> Any
         return jax.core.eval_jaxpr(jaxpr, inputs[:closed_over], *inputs[closed_over:])
 
     def is_sound(counts: Array, inputs: list[Array], results: list[Array]) -> Array:
-        return counts & _all_finite([*inputs[closed_over:], *results])
+        return counts & all_finite([*inputs[closed_over:], *results])
 
     @jax.custom_jvp
     def call(counts: Array, inputs: list[Array]) -> list[Array]:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac.equations import Expression
-from jaxfrac.errors import InputError, listed, located, unknown
+from jaxfrac.errors import InputError, listed, located, unknown, whole_number
 from jaxfrac.splits import read_split
 from jaxfrac.values import as_numbers
 
+MOST_NAMES = 100_000
 _RESERVED = {
     "t": "the time",
     **dict.fromkeys(("order", "dt", "y0", "dy0"), "a knob of every problem"),
@@ -88,6 +89,9 @@ def _checked_names(states: Any, params: Any) -> tuple[str, ...]:
     states = (states,) if isinstance(states, str) else tuple(states)
     if not states:
         raise InputError("a model needs at least one state.")
+    whole_number(
+        "the number of states and parameters", len(states) + len(params or ()), 1, MOST_NAMES
+    )
     seen = set()
     for name in (*states, *(params or ())):
         if not isinstance(name, str) or not name.isidentifier():
@@ -114,7 +118,7 @@ class Model:
         splits: Named splits for the `nsfd` scheme. The first is its default.
         name: What to call the model in results and messages.
 
-    Example:
+    Examples:
         >>> decay = Model(lambda t, y, p: -p["k"] * y, states=("x",), params={"k": 1.0})
     """
 
@@ -152,7 +156,7 @@ class Model:
     ) -> "Model":
         """Make a model from each state's right-hand side as text, which is never run as code.
 
-        Example:
+        Examples:
             >>> logistic = Model.from_equations({"x": "r*x*(1 - x/K)"}, {"r": 1, "K": 10})
         """
         if not isinstance(equations, Mapping):

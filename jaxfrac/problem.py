@@ -38,7 +38,7 @@ class Problem:
         dy0: The starting slopes, which count for states of order above 1.
         dtype: "float64" or "float32". By default the first, unless JAX has it turned off.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> Problem(jf.models.lorenz, y0=(1, 1, 1), order=0.9, dt=0.1, t_end=0.3).steps
         3
@@ -93,8 +93,8 @@ class Problem:
             "dtype": _dtype(dtype),
         }
         self.__dict__.update(fields)
-        self.check_range("order", self.order)
-        self.check_range("dt", self.dt)
+        self._check_range("order", self.order)
+        self._check_range("dt", self.dt)
         self.__dict__.update(_length(self.t0, self.dt, t_end, steps))
         model._check(self._params)
         if not is_traced(self) and type(scheme).check is not Scheme.check:
@@ -140,7 +140,7 @@ class Problem:
             elif name in fields:
                 fields[name] = value
             else:
-                self.check_knob(name)
+                self._check_knob(name)
                 field, state = name.split(".")
                 fields[field] = _with(fields[field], states.index(state), as_number(name, value))
         settings = given.keys() - params.keys()
@@ -152,7 +152,7 @@ class Problem:
             fields["steps"] = None
         return Problem(self.model, params=params, **fields)
 
-    def check_knob(self, name: Any) -> None:
+    def _check_knob(self, name: Any) -> None:
         """Refuse a name that is not a knob of this problem."""
         field, _, state = str(name).partition(".")
         named = name in self._params or name in ("order", "dt")
@@ -165,7 +165,7 @@ class Problem:
             what = f"a knob of {self.model.name or 'this model'}"
             raise unknown(name, what, [*self.params, "order", "dt", *by_state])
 
-    def check_range(self, name: str, values: Any) -> None:
+    def _check_range(self, name: str, values: Any) -> None:
         """Refuse values that the knob `name` cannot take. Traced values pass."""
         if is_traced(values):
             return

@@ -82,7 +82,7 @@ def solve(problem: Problem, save_every: int = 1) -> Solution:
 
     The first and last points are always saved, and one in `save_every` between them.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> model = jf.Model.from_equations({"y": "-y"})
         >>> solution = solve(jf.Problem(model, y0=[1], order=0.5, dt=0.001, t_end=1))

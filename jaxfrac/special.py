@@ -16,7 +16,7 @@ def mittag_leffler(z: Any, alpha: float, beta: float = 1) -> Any:
 
     A real z gives a real result. This is a NumPy function: it cannot be traced.
 
-    Example:
+    Examples:
         >>> print(f"{mittag_leffler(-1, 0.5):.10f}")
         0.4275835762
     """

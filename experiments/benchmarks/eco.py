@@ -123,7 +123,7 @@ def c(work: str) -> Call:
     return run
 
 
-def main(peers: bool = True) -> None:
+def main() -> None:
     for work in ("diagram", "exponent"):
         contenders: dict[str, Any] = {
             "jaxfrac": partial(ours, work),
@@ -131,7 +131,7 @@ def main(peers: bool = True) -> None:
             "plain `jit(vmap(scan))`": partial(plain_jax, work),
             "pynamicalsys": [partial(pynamicalsys, work, h) for h in np.array_split(H, CORES)],
         }
-        found = side_by_side({k: x for k, x in contenders.items() if peers or k != "pynamicalsys"})
+        found = side_by_side(contenders)
         # Each starts from a tangent of its own, which matters as 1/steps.
         tolerance = 10 / STEPS if work == "exponent" else 1e-5
         for name, timing in found.items():

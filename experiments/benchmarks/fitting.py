@@ -9,7 +9,6 @@ from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
 import jaxfrac as jf
-from experiments.benchmarks.timing import machine
 
 FREE = {"a": (0.01, 10), "b": (0.001, 1), "g": (0.01, 10), "d": (0.001, 1)}
 FREE |= {"y0.hare": (1, 100), "y0.lynx": (0.5, 100)}
@@ -17,7 +16,7 @@ OPTIMUM = 2.01866
 
 
 def main() -> None:
-    print(machine())
+    print()
     data = jf.read_data(Path(__file__).parents[2] / "configs" / "lynx_hare.csv", "year")
     equations = {"hare": "(a - b*lynx)*hare", "lynx": "(d*hare - g)*lynx"}
     model = jf.Model.from_equations(equations, dict.fromkeys("abgd", 1))
@@ -46,7 +45,3 @@ def main() -> None:
         f"SciPy, odeint: {time.perf_counter() - start:.1f} s, loss {losses.min():.5f}, "
         f"{(np.abs(losses - OPTIMUM) < 2e-3).sum()} of {len(losses)} starts"
     )
-
-
-if __name__ == "__main__":
-    main()

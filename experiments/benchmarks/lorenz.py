@@ -11,7 +11,7 @@ from experiments.benchmarks.timing import Call, report, side_by_side
 STEPS, MEMBERS, ORDER, DT = 8192, 1024, 0.9, 0.005
 STARTS = 1 + np.linspace(0, 1, MEMBERS)[:, None] * [1, 0, 0]
 ORDERS = np.linspace(ORDER, 0.95, MEMBERS)
-BATCHES = (16, 64, 128)  # FDEint gets the size at which it is fastest for each member.
+BATCHES = (8, 32, 128)  # FDEint's cost for each member is flat, and the least of these counts.
 CHAOTIC_ORDER, INTERVAL = 0.995, 64
 
 
@@ -99,8 +99,8 @@ def ensembles() -> None:
 
 def spectra() -> None:
     found = side_by_side({"jaxfrac": spectrum, "hidden-attractors-fo": hidden_attractors_spectrum})
-    for name, timing in found.items():
-        print(name, timing.result)
+    # Rounding sends the two chaotic orbits apart, so they agree only as finite-time averages do.
+    np.testing.assert_allclose(*(timing.result for timing in found.values()), 0, 0.15)
     report("spectrum", found, 2048 + STEPS)
 
 

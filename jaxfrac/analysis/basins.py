@@ -47,7 +47,7 @@ def basins(
         has not settled; `ok` and `failed_at`. Over `attractor`, largest first: its `share` of the
         members, and for each state x its mean `x` with `x_low` and `x_high`.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> wells = jf.Problem(jf.Model.from_equations({"x": "x - x^3"}), [0], dt=0.1)
         >>> found = basins(wells, {"y0.x": [-2, 0.1, 1, 2]}, transient=300, keep=20)

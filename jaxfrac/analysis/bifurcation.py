@@ -60,7 +60,7 @@ def bifurcation(
         A variable per state over (*sweep, sample), padded with NaN, and `ok` and `failed_at`.
         A warm start adds the dim `direction` after the sweep's.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> problem = jf.Problem(jf.models.logistic_map, y0=[0.1], scheme="map")
         >>> bifurcation(problem, {"r": [3.2]}, transient=1000, keep=4)["x"].values.round(3)

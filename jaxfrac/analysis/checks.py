@@ -61,7 +61,7 @@ def check(
         Over (*sweep, claim): `holds`, and the step `violated_at`, or −1. A run that fails violates
         every claim there. `ok` and `failed_at` are per member.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> model = jf.Model.from_equations({"y": "-y"})
         >>> decay = jf.Problem(model, [1], dt=1, steps=9, scheme="euler")

@@ -26,7 +26,7 @@ def compare(problem: Problem, variants: Any, save_every: int = 1) -> Callable[[]
     Returns:
         A variable per state over (variant, sample), with a `t` per variant, padded with NaN.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> decay = jf.Problem(jf.Model.from_equations({"y": "-y"}), [1], dt=0.5, t_end=1)
         >>> compare(decay, ["euler", "rk4"])["y"][:, -1].values.round(3)

@@ -36,7 +36,7 @@ def convergence(
         `observed_order` between each step size and the one before it. That order allows for the
         finest run's own error when it stands in for the solution.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> decay = jf.Model.from_equations({"y": "-y"})
         >>> problem = jf.Problem(decay, y0=[1], dt=0.01, t_end=1, scheme="euler")

@@ -46,7 +46,7 @@ def critical_step(problem: Problem, near: Any = None) -> Callable[[], CriticalSt
     This works for the schemes without memory, `grunwald_letnikov`, and `nsfd` at order 1. Without
     `near`, it takes the stable equilibrium nearest to y0. The result is a float with a `kind`.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> model = jf.Model.from_equations({"x": "r*x*(1 - x)"}, {"r": 4})
         >>> critical_step(jf.Problem(model, y0=[0.5], dt=0.1, scheme="euler"), near=[1])

@@ -117,7 +117,7 @@ def equilibria(problem: Problem, box: Any = None) -> Callable[[], Equilibria]:
         problem: All its states must have the same order.
         box: Keep to {state: (low, high)}, ends included.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> print(equilibria(jf.Problem(jf.models.brusselator, y0=(1, 1), order=0.6, dt=0.1)))
         (x = 1, y = 3): stable focus, critical order 0.666667

@@ -54,7 +54,7 @@ def lyapunov(
         from block averages) over (*sweep, index), largest first; the Kaplan–Yorke `dimension`,
         which is NaN if it needs more exponents; and `ok` and `failed_at`.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> problem = jf.Problem(jf.models.henon, y0=(0.1, 0.1), scheme="map")
         >>> lyapunov(problem, transient=100, steps=200_000, count=2).exponent.values.round(2)

@@ -45,7 +45,7 @@ def regimes(
         `period_time`; the largest `exponent` with its `uncertainty`; `zero_one`, the 0–1 test's
         second opinion; `extinct`, over `state` too; and `ok` and `failed_at`.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> problem = jf.Problem(jf.models.logistic_map, y0=[0.1], scheme="map")
         >>> found = regimes(problem, {"r": [2.5, 3.5, 3.9]}, transient=1000, steps=5000)

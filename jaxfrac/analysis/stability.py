@@ -43,7 +43,7 @@ def stability(
         `scheme_marginal` and the largest modulus of a `multiplier`; and `ok`, which is false where
         no equilibrium was found.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> problem = jf.Problem(jf.models.lorenz, y0=(1, 1, 1), dt=0.01)
         >>> stability(problem, {"order": [0.99, 1]}, near=(8, 8, 27)).stable.values

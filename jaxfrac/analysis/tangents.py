@@ -15,9 +15,11 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxfrac import lanes
-from jaxfrac.driver import NEVER, Carry, Run, count_finite, counted_failure
+from jaxfrac.driver import NEVER, Carry, Run, absorbing, chosen
+from jaxfrac.gradients import all_finite
 from jaxfrac.memory.history import History
 from jaxfrac.problem import Problem
+from jaxfrac.schemes.base import State
 
 _FEW_TANGENTS = 6
 
@@ -106,44 +108,61 @@ def _renormalised(bundle: Bundle, memory: bool) -> Bundle:
 
 
 class _Leg(NamedTuple):
-    """How to go from one renormalisation to the next, on a bundle in some inner form."""
+    """How to go from one renormalisation to the next, on a bundle in some inner form.
 
-    enter: Callable[[Bundle], Any]
-    advance: Callable[[Any, Array, Array], tuple[Any, Array]]  # (inner, done, length)
-    leave: Callable[[Any], Bundle]
+    `advance(inner, done, length, failed_at)` returns the next inner form and `failed_at`, which
+    `pinpoint(bundle, failed_at)` makes exact at the end.
+    """
+
+    advance: Callable[[Any, Array, Array, Array], tuple[Any, Array]]
+    enter: Callable[[Bundle], Any] = lambda bundle: bundle
+    leave: Callable[[Any], Bundle] = lambda bundle: bundle
+    pinpoint: Callable[[Bundle, Array], Array] = lambda _, failed_at: failed_at
 
 
-def _leg_without_memory(run: Run, bundle: Bundle) -> _Leg:
+def _leg_without_memory(run: Run, bundle: Bundle, interval: Array) -> _Leg:
+    """Failure is looked for only after a leg. An orbit that fails stays at the leg's start."""
+
     def step(now: Bundle, n: Array) -> Bundle:
         def advance(carry: Carry) -> tuple[Carry, None]:
             return Carry(run.stepper.advance(carry.state, n, None)), None
 
         orbit, tangents, _ = _pushed(advance, now.orbit, now.tangents)
-        return now._replace(orbit=orbit, tangents=tangents)
+        return now._replace(orbit=Carry(absorbing(now.orbit.state, orbit.state)), tangents=tangents)
 
     apart = lanes.Steps(bundle, step, lambda now, _: _renormalised(now, memory=False))
 
-    def advance(now: Bundle, done: Array, length: Array) -> tuple[Bundle, Array]:
-        def counted(old: tuple[Bundle, Array, Array], _: None) -> tuple[Any, None]:
-            now, count, taken = old
-            now = apart.steps[0](now, done + taken + 1)
-            new = (now, count_finite(count, now.orbit.state.y), taken + 1)
-            return jax.tree.map(lambda a, b: jnp.where(taken < length, a, b), new, old), None
+    def advance(start: Bundle, done: Array, length: Array, failed_at: Array) -> tuple[Any, Array]:
+        def one(old: tuple[Bundle, Array], _: None) -> tuple[Any, None]:
+            new = apart.steps[0](old[0], done + old[1] + 1), old[1] + 1
+            return chosen(old[1] < length, new, old), None
 
-        now, count, _ = lax.while_loop(  # Steps go in pairs, which spares a copy of the bundle.
-            lambda old: old[2] < length,
-            lambda old: lax.scan(counted, old, length=2)[0],
-            (now, run.system.cast(1), jnp.int32(0)),
+        now, _ = lax.while_loop(  # Steps go in pairs, which spares a copy of the bundle.
+            lambda old: old[1] < length,
+            lambda old: lax.scan(one, old, length=2)[0],
+            (start, jnp.int32(0)),
         )
-        return apart.steps[1](now, done), counted_failure(count, done)
+        failed_at = jnp.minimum(
+            failed_at, jnp.where(all_finite(now.orbit.state.y), NEVER, done + 1)
+        )
+        now = now._replace(orbit=chosen(failed_at == NEVER, now.orbit, start.orbit))
+        return apart.steps[1](now, done), failed_at
 
-    return _Leg(apart.split, advance, apart.join)
+    def pinpoint(bundle: Bundle, first: Array) -> Array:
+        def again(i: Array, now: tuple[State, Array]) -> tuple[State, Array]:
+            state = absorbing(now[0], run.stepper.advance(now[0], now[1], None))
+            return state, now[1] + all_finite(state.y)
+
+        start = (bundle.orbit.state, jnp.where(first == NEVER, 1, first))
+        return jnp.where(first == NEVER, NEVER, lax.fori_loop(0, interval, again, start)[1])
+
+    return _Leg(advance, apart.split, apart.join, pinpoint)
 
 
 def _leg_with_memory(run: Run, settings: Settings) -> _Leg:
     classical = run.system.order == 1
 
-    def advance(now: Bundle, done: Array, length: Array) -> tuple[Bundle, Array]:
+    def advance(now: Bundle, done: Array, length: Array, failed_at: Array) -> tuple[Any, Array]:
         # The step at which the memory began. At order 1 a scheme without a history has none.
         began = done - done % settings.horizon if settings.restart else jnp.int32(0)
         if run.history is None:
@@ -152,7 +171,7 @@ def _leg_with_memory(run: Run, settings: Settings) -> _Leg:
         if settings.restart or run.history is None:
             here = run.from_step(began)
             fresh = _started(here, now.orbit.state.y, now.tangents.state.y)
-            both = jax.tree.map(lambda new, old: jnp.where(began == done, new, old), fresh, both)
+            both = chosen(began == done, fresh, both)
 
         def block(carry: Carry) -> tuple[Carry, Array]:
             carry, _, failure = here.block(carry, done - began, length)
@@ -162,9 +181,9 @@ def _leg_with_memory(run: Run, settings: Settings) -> _Leg:
         if run.history is not None and not settings.restart:
             tangents = _without_classical_memory(run.history, tangents, classical)
         now = _renormalised(now._replace(orbit=orbit, tangents=tangents), memory=True)
-        return now, jnp.where(failure == NEVER, NEVER, failure + began)
+        return now, jnp.minimum(failed_at, jnp.where(failure == NEVER, NEVER, failure + began))
 
-    return _Leg(lambda bundle: bundle, advance, lambda bundle: bundle)
+    return _Leg(advance)
 
 
 def _without_classical_memory(history: History, tangents: Carry, classical: Array) -> Carry:
@@ -175,7 +194,7 @@ def _without_classical_memory(history: History, tangents: Carry, classical: Arra
     """
     state = tangents.state
     fresh = state.y, jax.vmap(history.start)(state.value)
-    return Carry(state, *jax.tree.map(functools.partial(jnp.where, classical), fresh, tangents[1:]))
+    return Carry(state, *chosen(classical, fresh, tangents[1:]))
 
 
 def _started(run: Run, y0: Array, directions: Any) -> tuple[Carry, Carry]:
@@ -199,7 +218,7 @@ def growth(
     if run.has_memory:
         leg, interval = _leg_with_memory(run, settings), jnp.minimum(interval, run.length)
     else:
-        leg = _leg_without_memory(run, bundle)
+        leg = _leg_without_memory(run, bundle, interval)
 
     def to_mark(now: Any, mark: Array) -> tuple[Any, Array]:
         def one_leg(now: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
@@ -207,8 +226,8 @@ def growth(
             length = jnp.minimum(interval, mark - done)
             if settings.restart:
                 length = jnp.minimum(length, settings.horizon - done % settings.horizon)
-            inner, failure = leg.advance(inner, done, length)
-            return inner, done + length, jnp.minimum(failed_at, failure)
+            inner, failed_at = leg.advance(inner, done, length, failed_at)
+            return inner, done + length, failed_at
 
         start = (leg.enter(now[0]._replace(logs=zeros)), *now[1:])
         inner, done, failed_at = lax.while_loop(lambda now: now[1] < mark, one_leg, start)
@@ -216,4 +235,5 @@ def growth(
         return (bundle, done, failed_at), bundle.logs
 
     (bundle, _, failed_at), logs = lax.scan(to_mark, (bundle, jnp.int32(0), NEVER), marks)
+    failed_at = leg.pinpoint(bundle, failed_at)
     return logs, jnp.where(failed_at == NEVER, -1, failed_at), bundle.strain > 0

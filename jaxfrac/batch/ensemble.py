@@ -49,7 +49,7 @@ def ensemble(
         A variable per state over (*sweep, t), and `ok` and `failed_at` for each member. If `dt`
         varies, the number of steps does not: the last dim is `step`, with a `t` per member.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> problem = jf.Problem(jf.models.logistic_map, y0=[0.1], steps=200, scheme="map")
         >>> ensemble(problem, {"r": [2, 2.5]}, save="final")["x"].values.round(6)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfrac.errors import InputError, listed, located
+from jaxfrac.errors import InputError, listed, located, whole_number
 from jaxfrac.problem import Problem
 from jaxfrac.values import as_numbers, is_traced
 
@@ -75,11 +75,13 @@ def read_members(problem: Problem, sweep: Any = None, members: Any = None) -> Me
             f"members pairs equally long lists, but {lengths or 'there are none'}. "
             "For a grid, use sweep."
         )
-    return Members(knobs, paired=members is not None)
+    grid = Members(knobs, paired=members is not None)
+    whole_number(f"{label}: the number of members", grid.size, 1)
+    return grid
 
 
 def _values(problem: Problem, name: str, given: Any) -> np.ndarray:
-    problem.check_knob(name)
+    problem._check_knob(name)
     if np.shape(problem.params.get(name, 0)):
         raise InputError(f"{name} is an array. Only parameters that are one number can vary.")
     if not isinstance(given, np.ndarray) and is_traced(given):
@@ -87,5 +89,5 @@ def _values(problem: Problem, name: str, given: Any) -> np.ndarray:
     values = as_numbers(name, given)
     if values.ndim != 1 or not values.size:
         raise InputError(f"{name} needs a flat list of one value or more, not {given!r:.60}.")
-    problem.check_range(name, values)
+    problem._check_range(name, values)
     return values

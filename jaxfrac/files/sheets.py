@@ -16,15 +16,13 @@ from jaxfrac.files.text import decoded, read_bytes, unicode_encoding
 
 MOST_BYTES = 50_000_000
 _MOST_CELLS = 5_000_000
-_HEADER_WITHIN = 500
+_HEADER_WITHIN, _HEADER_CHARACTERS = 500, 130_000  # rows, and their length in all
 _SEPARATORS = (",", ";", "\t", "|", " ")
 # Digits are the same in all of these, so the right one is that in which the names are found.
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp1253", "cp932", "gbk")
 _COMMENT = re.compile(r"""\s*"?\s*(#(?!N/?A|DIV|VALUE|REF|NUM|NAME|NULL)|//|%)""")
 
-Row = tuple[
-    int, list[Any]
-]  # its number in the file, and its cells: text, or floats from a workbook
+Row = tuple[int, list[Any]]  # its number in the file, and its cells: text, or a workbook's floats
 
 
 class Sheet(NamedTuple):
@@ -56,6 +54,8 @@ def read_sheet(path: Path, names: Sequence[Sequence[str]], sheet: Any) -> Sheet:
         return _from_workbook(raw, names, sheet)
     if sheet is not None:
         raise InputError("sheet goes with a workbook, and this file is text.")
+    if sum(raw.count(mark.encode()) for mark in (*_SEPARATORS[:-1], "\n")) > _MOST_CELLS:
+        raise InputError(f"it has over {_MOST_CELLS:,} cells. Keep only those to fit.")
     encodings = [unicode_encoding(raw)]
     if encodings == ["utf-8-sig"] and "\ufffd" in raw.decode(errors="replace"):
         encodings = list(_CODE_PAGES)
@@ -92,7 +92,7 @@ def _missing(seen: list[list[str]], names: Sequence[Sequence[str]]) -> InputErro
 
 def _headers(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
     """Yield each reading of each early line. A header may be a comment, as NumPy writes it."""
-    early = list(enumerate(lines[:_HEADER_WITHIN], 1))
+    early = list(enumerate("\n".join(lines[:_HEADER_WITHIN])[:_HEADER_CHARACTERS].split("\n"), 1))
     ordinary = [(number, line) for number, line in early if not _COMMENT.match(line)]
     comments = [(n, line.lstrip("#%/ ")) for n, line in early if _COMMENT.match(line)]
     for separators, group in (
@@ -101,7 +101,7 @@ def _headers(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
         (_SEPARATORS, comments[::-1]),
     ):
         for number, line in group:
-            for separator in separators if line.strip() and len(line) < 100_000 else ():
+            for separator in separators if line.strip() else ():
                 cells: list[str] = next(_reader([line], separator, strict=False), [])
                 yield number, separator, [_trimmed(cell) for cell in cells]
 

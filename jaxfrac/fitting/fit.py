@@ -55,7 +55,7 @@ def fit(
         intervals: "linear" (from the standard errors), "profile" or "bootstrap".
         samples: The size of the bootstrap.
 
-    Example:
+    Examples:
         >>> import jaxfrac as jf
         >>> decay = jf.Model.from_equations({"y": "-k*y"}, {"k": 1})
         >>> problem = jf.Problem(decay, [100], dt=0.01, scheme="rk4")

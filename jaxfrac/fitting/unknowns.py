@@ -89,7 +89,7 @@ def _read_fixed(problem: Problem, given: Any, labels: Sequence[str]) -> list[dic
         if not isinstance(knobs, Mapping):
             raise InputError(f'give the knobs of {label} by name, as in {{"y0.x": 10}}.')
         for knob, value in knobs.items():
-            problem.check_knob(knob)
+            problem._check_knob(knob)
             if knob == "dt":
                 raise InputError("all experiments share the problem's dt.")
             values[knob] = float(as_number(knob, value))
@@ -102,7 +102,7 @@ def _entries(
     """Return the name, the knob, the experiments and the bounds of each unknown under `key`."""
     named = re.fullmatch(r"(.*?)\[(.*)\]", str(key))
     knob = named[1] if named else key
-    problem.check_knob(knob)
+    problem._check_knob(knob)
     if np.shape(problem.params.get(knob, 0)):
         raise InputError(f"{knob} is an array. Only parameters that are one number can be fitted.")
     bounds = as_numbers(key, given)
@@ -112,7 +112,7 @@ def _entries(
         raise InputError(
             f"{key} has the bounds {bounds[0]:g} and {bounds[1]:g}. Put the lower first."
         )
-    problem.check_range(knob, bounds)
+    problem._check_range(knob, bounds)
     places = [i for i in range(len(labels)) if knob not in own[i]]
     if named:
         places = [labels.index(one_of("an experiment in the data", named[2], labels))]

@@ -1,6 +1,6 @@
 """The schemes by name, and what it takes to add one.
 
-Example:
+Examples:
     >>> get("nsfd", correction="none").correction
     'none'
 """

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfrac.errors import InputError, listed, located, one_of, unknown, whole_number
 from jaxfrac.values import as_number
 
-MOST_VALUES = 100_000_000
+MOST_VALUES = 20_000_000  # in the ranges of one sweep
 
 
 def table(
@@ -37,13 +37,15 @@ def by_knob(given: Any) -> dict[str, Any]:
     return flat
 
 
-def read_values(given: Any) -> Any:
+def read_values(given: Any, room: int = MOST_VALUES) -> Any:
     """Return the values of a range { from, to, count, scale }. Anything else passes through."""
     if not isinstance(given, Mapping):
         return given
     given = table(given, ("from", "to", "count", "scale"), required=("from", "to", "count"))
     start, stop = (float(as_number(key, given[key])) for key in ("from", "to"))
     count = whole_number("count", given["count"], 1, MOST_VALUES)
+    if count > room:
+        raise InputError(f"the ranges have too many values in all: the limit is {MOST_VALUES:,}.")
     if one_of("a scale", given.get("scale", "linear"), ("linear", "log")) == "linear":
         return np.linspace(start, stop, count)
     if np.sign(start) * np.sign(stop) <= 0:
@@ -53,8 +55,9 @@ def read_values(given: Any) -> Any:
 
 def read_sweep(given: Any) -> dict[str, Any]:
     """Return the values of each knob in a [sweep] or [members] table."""
-    sweep = {}
+    sweep, made = {}, 0
     for name, values in by_knob(given).items():
         with located(name):
-            sweep[name] = read_values(values)
+            sweep[name] = read_values(values, MOST_VALUES - made)
+        made += len(sweep[name]) if isinstance(values, Mapping) else 0
     return sweep

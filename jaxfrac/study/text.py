@@ -9,6 +9,7 @@ from jaxfrac.errors import InputError
 from jaxfrac.files.text import decoded, read_bytes, unicode_encoding
 
 MOST_BYTES = 10_000_000
+_DEEP_KEY = r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}"""
 _HINTS = (
     (r"[“”‘’„]", 'Use straight quotes ("), not curly ones.'),
     (r"[−–]\s*\.?\d", "Outside quotes, write a minus as -."),
@@ -26,6 +27,8 @@ def read_tables(path: Path) -> dict[str, Any]:
     """Return the contents of a TOML file."""
     raw = read_bytes(path, MOST_BYTES, "Write long sweeps as ranges")
     text = decoded(raw, unicode_encoding(raw))
+    if re.search(_DEEP_KEY, text):  # tomllib would take quadratic time.
+        raise InputError("its keys nest too deeply.")
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -42,7 +45,7 @@ def _explained(error: Exception, text: str) -> str:
     lines = text.rstrip("\n").split("\n")
     place = re.search(r"line (\d+)", str(error))
     number = min(int(place[1]), len(lines)) if place else len(lines)
-    line = lines[number - 1].strip()
+    line = lines[number - 1].strip()[:1000]
     code = re.sub(r'"[^"]*"', '""', line).partition("#")[0]
     hint = next((hint for pattern, hint in _HINTS if re.search(pattern, code)), "")
     if "\ufffd" in code:

@@ -1,0 +1,15 @@
+"""Run the benchmarks that are named, or all of them, and print their tables."""
+
+import importlib
+import sys
+
+from experiments.benchmarks.timing import machine
+
+NAMES = ("eco", "lorenz", "precision", "scaling", "large", "command", "fitting")
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"There is no benchmark {', '.join(unknown)}. Choose from: {', '.join(NAMES)}.")
+    print(machine())
+    for name in sys.argv[1:] or NAMES:
+        importlib.import_module(f"experiments.benchmarks.{name}").main()

@@ -1,0 +1,97 @@
+"""Programs keep working, and stored data keeps opening. What is in tests/stored never changes."""
+
+import dataclasses
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from numpy.testing import assert_allclose
+
+import jaxfrac as jf
+from jaxfrac.analysis.critical_step import CriticalStep
+from jaxfrac.analysis.equilibria import Equilibria, Equilibrium
+from jaxfrac.cli import main
+from jaxfrac.fitting.result import Fit
+from jaxfrac.schemes.base import Past, System
+
+V1 = Path(__file__).parent / "stored" / "v1"
+JOBS = ("bifurcation", "lyapunov")
+
+
+def arguments(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
+    return str(inspect.Signature(bare))
+
+
+def described(name, value):
+    """Yield a line for the name, and one for each public part of a class."""
+    if not inspect.isclass(value):
+        yield name + (arguments(value) if callable(value) else "")
+        return
+    made_by_users = value in (jf.Model, jf.Problem) or issubclass(value, tuple)
+    yield name + (arguments(value) if made_by_users else "")
+    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    parts = {*vars(value), *vars(value).get("__annotations__", ()), *(x.name for x in fields)}
+    for part in sorted(x for x in parts if not x.startswith("_")):
+        method = getattr(value, part, None)
+        yield f"{name}.{part}" + (arguments(method) if inspect.isroutine(method) else "")
+
+
+def interface():
+    for prefix, module in (("", jf), ("models.", jf.models), ("schemes.", jf.schemes)):
+        for name in sorted(module.__all__):
+            yield from described(prefix + name, getattr(module, name))
+    for returned in (CriticalStep, Equilibria, Equilibrium, Fit, Past, System):
+        yield from described(f"<{returned.__name__}>", returned)
+    for name in jf.schemes.names():
+        yield f"scheme {name} {dict(jf.schemes.get(name).options)}"
+    for name, command in main.commands.items():
+        yield " ".join(["jaxfrac", name, *(option.opts[0] for option in command.params)])
+
+
+def test_the_public_names_and_their_arguments():
+    """A line may be added to the list, or gain an optional argument. None may go."""
+    listed = (Path(__file__).parent / "interface.txt").read_text("utf-8").splitlines()
+    assert [line.split(" at 0x")[0] for line in interface()] == listed
+
+
+@pytest.mark.parametrize("suffix", ["nc", "csv"])
+def test_results_of_version_1_open_whole(suffix):
+    diagram, exponents = (jf.load(V1 / f"{job}.{suffix}") for job in JOBS)
+    assert diagram.x.dims == ("μ", "sample") and diagram["μ"].values.tolist() == [1, 2, 3, 4]
+    assert diagram.ok.values.tolist() == [True, True, False, False]
+    assert_allclose(diagram.x[0], 0.98, atol=0.01)
+    assert json.loads(diagram.attrs["problem"])["model"]["equations"] == {"x": "μ*x*(1 - x)"}
+    assert {"exponent", "per_step", "uncertainty", "dimension", "failed_at"} <= set(exponents)
+    assert all(jf.plot(result).axes for result in (diagram, exponents))
+
+
+@pytest.mark.parametrize("with_checkpoint", [False, True])
+def test_a_study_of_version_1_runs_and_resumes(tmp_path, request, with_checkpoint):
+    if with_checkpoint:
+        shutil.copytree(V1 / "checkpoint", tmp_path / ".checkpoint")
+        request.getfixturevalue("no_compiling")
+    result = CliRunner().invoke(main, ["run", str(V1 / "study.toml"), "--out", str(tmp_path)])
+    assert result.exit_code == 0 and result.stdout.count("Resumed") == 2 * with_checkpoint
+    for job in JOBS:
+        new, old = jf.load(tmp_path / f"{job}.nc"), jf.load(V1 / f"{job}.nc")
+        for name in old:
+            assert_allclose(new[name], old[name], rtol=1e-7, atol=1e-12)
+
+
+def test_files_of_a_newer_version_are_refused_by_name(tmp_path):
+    newer = jf.load(V1 / "bifurcation.nc").assign_attrs(format_version=2)
+    for name in ("newer.nc", "newer.csv"):
+        jf.save(newer, tmp_path / name)
+        with pytest.raises(jf.InputError, match=f"{name}.*version 2.*Upgrade"):
+            jf.load(tmp_path / name)
+    shutil.copytree(V1 / "checkpoint", tmp_path / ".checkpoint")
+    for piece in tmp_path.glob(".checkpoint/*/*.npz"):
+        np.savez(piece, format_version=2)
+    result = CliRunner().invoke(main, ["run", str(V1 / "study.toml"), "--out", str(tmp_path)])
+    assert result.exit_code == 2 and "0-4.npz has the newer checkpoint format 2" in result.stderr
