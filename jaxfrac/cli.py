@@ -1,5 +1,7 @@
 """The `jaxfrac` command. Each command imports what it needs, so that help comes at once."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -47,15 +49,20 @@ class _Commands(click.Group):
             os._exit(130)  # A normal exit would wait for compiled code, which runs on.
 
 
-def _keep_compiled_code() -> None:
-    """Have JAX keep what it compiles for later runs, unless its set-up is in other hands."""
-    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+def _tune_process(with_dask: bool) -> None:
+    """Shorten the wait, by settings that only a process of our own may be given."""
+    if "jax" in sys.modules:
         return
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(platformdirs.user_cache_path("jaxfrac"))
-    os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(200 * 10**6))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # A cache that is damaged or cannot be written costs only time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    gc.set_threshold(100_000)  # Importing and tracing make many objects, and little garbage.
+    atexit.register(gc.freeze)
+    if not with_dask:  # xarray would import it, only to find that nothing is its.
+        sys.modules["dask"] = None  # type: ignore[assignment]
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(platformdirs.user_cache_path("jaxfrac"))
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(200 * 10**6))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        # A cache that is damaged or cannot be written costs only time.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -92,7 +99,7 @@ def run(
     scheduler: str | None,
 ) -> None:
     """Run the jobs of a study file. After a kill, the same command goes on where it stopped."""
-    _keep_compiled_code()
+    _tune_process(with_dask=bool(scheduler))
     from jaxfrac.study.runner import run_study
 
     out = out or study.parent / f"{study.stem}_results"

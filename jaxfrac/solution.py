@@ -72,6 +72,14 @@ def saves_for(problem: Problem, save_every: Any) -> Saves:
     return Saves(0, min(whole_number("save_every", save_every, 1), steps), steps)
 
 
+def solvable(problem: Problem, save_every: Any) -> Saves:
+    """Return the steps that `solve` saves, if they fit in memory."""
+    saves = saves_for(problem, save_every)
+    size = 2 * saves.size * (len(problem.model.states) + 1) * problem.dtype.itemsize
+    check_output(size, "Raise save_every")
+    return saves
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def _solve(problem: Problem, saves: Saves) -> tuple[Array, Array, Array]:
     return (problem.t0 + saves.steps(jnp) * problem.dt, *record(problem, saves, guard=True))
@@ -89,8 +97,6 @@ def solve(problem: Problem, save_every: int = 1) -> Solution:
         >>> print(f"{solution['y'][-1]:.5f}")
         0.42758
     """
-    saves = saves_for(checked(problem, concrete=False), save_every)
-    size = 2 * saves.size * (len(problem.model.states) + 1) * problem.dtype.itemsize
-    check_output(size, "Raise save_every")
+    saves = solvable(checked(problem, concrete=False), save_every)
     t, y, failed_at = _solve(problem._without_length(), saves)
     return Solution(t, y, failed_at, problem, saves.every)

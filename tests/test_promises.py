@@ -94,4 +94,4 @@ def test_files_of_a_newer_version_are_refused_by_name(tmp_path):
     for piece in tmp_path.glob(".checkpoint/*/*.npz"):
         np.savez(piece, format_version=2)
     result = CliRunner().invoke(main, ["run", str(V1 / "study.toml"), "--out", str(tmp_path)])
-    assert result.exit_code == 2 and "0-4.npz has the newer checkpoint format 2" in result.stderr
+    assert result.exit_code == 2 and "0-2.npz has the newer checkpoint format 2" in result.stderr

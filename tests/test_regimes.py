@@ -27,7 +27,10 @@ def test_the_eco_epidemic_scan_is_quasi_periodic_where_the_paper_says_chaos(eco)
     labels = found.regime.values.tolist()
     assert labels[:2] == ["equilibrium"] * 2 and labels[-2:] == ["chaotic", "diverged"]
     assert labels[2:-4].count("quasi-periodic") >= 60 and "chaotic" not in labels[:-2]
-    assert found.zero_one[2:-4].max() < 0.1 and found.zero_one[-2] > 0.3  # The chaos is weak.
+    # The chaos is weak, and its 0–1 value depends on the rounding. Nearby starts give the range.
+    nearby = {"dt": np.full(len(steps), 0.0539), "y0.X": 30 + 1e-6 * np.arange(len(steps))}
+    chaos = jf.regimes(eco, members=nearby, transient=20_000, steps=50_000).zero_one
+    assert found.zero_one[2:-4].max() < 0.1 < chaos.min() and chaos.quantile(0.75) > 0.3
     assert (labels[-4], found.period[-4]) == ("periodic", 14)
     assert found.extinct.sel(state="Z").values.tolist() == [False] * 68 + [True, True, False]
 

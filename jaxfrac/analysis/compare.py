@@ -11,7 +11,7 @@ from jaxfrac.batch.jobs import job
 from jaxfrac.batch.members import Members
 from jaxfrac.errors import InputError, located
 from jaxfrac.problem import Problem, checked
-from jaxfrac.solution import saves_for, solve
+from jaxfrac.solution import solvable, solve
 
 
 @job
@@ -43,7 +43,7 @@ def compare(problem: Problem, variants: Any, save_every: int = 1) -> Callable[[]
     for label, changes in variants.items():
         with located(str(label)):
             problems.append(problem.replace(changes))
-            saves_for(problems[-1], save_every)
+            solvable(problems[-1], save_every)
 
     def run() -> xr.Dataset:
         solutions = [solve(variant, save_every) for variant in problems]

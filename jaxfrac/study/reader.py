@@ -16,7 +16,7 @@ from jaxfrac.batch.members import read_members
 from jaxfrac.errors import InputError, listed, located, one_of, true_or_false, whole_number
 from jaxfrac.model import Model
 from jaxfrac.problem import Problem
-from jaxfrac.study.jobs import JOBS, Task
+from jaxfrac.study.jobs import JOBS, Task, preparer
 from jaxfrac.study.sweeps import by_knob, read_sweep, table
 from jaxfrac.study.text import read_tables
 from jaxfrac.values import as_numbers
@@ -167,7 +167,7 @@ def _problem(model: Model, given: Any, params: Any, stand_ins: Mapping[str, floa
 
 
 def _task(name: str, problem: Problem, study: Mapping[str, Any]) -> Task:
-    prepare = JOBS[name]
+    prepare = preparer(name)
     parameters = {k: p for k, p in inspect.signature(prepare).parameters.items() if k != "problem"}
     required = [key for key, p in parameters.items() if p.default is p.empty]
     arguments = table(study[name], parameters, required)
