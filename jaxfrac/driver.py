@@ -60,7 +60,8 @@ class Run:
         self.history: History | None = None
         if self.stepper.convolutions:
             kind = HISTORIES[getattr(problem.scheme, "history", "fast")]
-            self.history = kind(self.stepper.convolutions, system.order, steps, system.dtype, block)
+            rows = self.stepper.convolutions
+            self.history = kind(rows, system.order, steps, system.dtype, block, self.call)
         self.length = block if self.has_memory else min(_PLAIN_BLOCK, steps)
         # Traced knobs could not be refused, so a run with one out of range fails at its start.
         # The slack lets a difference quotient straddle order 1.
@@ -146,11 +147,11 @@ class Run:
                 state = chosen(i < length, state, now[0])
             return (state, history and jnp.concatenate([state.value[None], now[1][:-1]])), state.y
 
-        older = history and self.call(history.open, carry.store, done)
+        older = history and history.open(carry.store, done)
         recent = history and jnp.zeros((self.length, len(self.y0)), self.y0.dtype)
         places = np.arange(self.length, dtype=np.int32)
         (state, recent), ys = lax.scan(step, (carry.state, recent), (places, older))
-        store = history and self.call(history.close, carry.store, recent, length)
+        store = history and history.close(carry.store, recent, length)
         return Carry(state, carry.y0, store), ys
 
 

@@ -87,20 +87,27 @@ _ADVICE = {
 class Expression:
     """A parsed formula. Call it with a mapping that gives the names in `uses`.
 
-    `functions` adds to the usual ones, as {name: (function, fewest, most arguments)}.
+    `functions` adds to the usual ones, as {name: (function, fewest, most arguments)}. `form` is
+    the text with {} for each of its `operands`, the names in `uses` and the numbers.
     """
 
-    def __init__(self, text: Any, names: Iterable[str], functions: Any = None) -> None:
+    def __init__(
+        self, text: Any, names: Iterable[str], functions: Any = None, most: float = MOST_CHARACTERS
+    ) -> None:
         if isinstance(text, int | float) and not isinstance(text, bool) and abs(text) < 1e308:
             text = repr(text)
         if not isinstance(text, str) or not text.strip():
             raise InputError(f'a formula must be text such as "a*x - y", not {text!r:.80}.')
-        if len(text) > MOST_CHARACTERS:
+        if len(text) > most:
             raise InputError(f"the formula is longer than {MOST_CHARACTERS:,} characters.")
         parser = _Parser(text, names, _FUNCTIONS | (functions or {}))
         self.text = text
         self._term = parser.parse()
         self.uses = tuple(dict.fromkeys(parser.used))
+        self.form = " ".join(
+            "{}" if i in parser.operands else x for i, x in enumerate(parser.tokens)
+        )
+        self.operands = [parser.operands[i] for i in sorted(parser.operands)]
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         return self._term(values)
@@ -112,7 +119,7 @@ class Expression:
         return hash(self.text)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Expression, (self.text, self.uses)
+        return Expression, (self.text, self.uses, None, math.inf)
 
     def __repr__(self) -> str:
         return repr(self.text)
@@ -124,7 +131,8 @@ class _Parser:
     def __init__(self, text: str, names: Iterable[str], functions: Mapping[str, Any]) -> None:
         self.text, self.functions = text, functions
         self.names = names if isinstance(names, Mapping) else dict.fromkeys(names)
-        self.words: list[str] = []
+        self.tokens: list[str] = []
+        self.operands: dict[int, str | float] = {}  # by their place among the tokens
         self.used: list[str] = []
 
     def refuse(self, cause: str) -> InputError:
@@ -170,17 +178,19 @@ class _Parser:
         return " ".join(pieces)
 
     def respelt(self, token: str, kind: str) -> str:
+        place = len(self.tokens)
+        self.tokens.append(token)
         if kind == "name":
-            self.words.append(token)
-            return f"_{len(self.words) - 1}"
+            return f"_{place}"
         if kind == "number":
             if not math.isfinite(float(token)):
                 raise self.refuse(f"the number {token[:20]} is too large.")
+            self.operands[place] = float(token)
             return repr(float(token))
         return "**" if token == "^" else token
 
     def word(self, node: ast.Name) -> str:
-        return self.words[int(node.id[1:])]
+        return self.tokens[int(node.id[1:])]
 
     def term(self, node: ast.expr, depth: int) -> Term:
         if depth > 2 * MOST_NESTING:
@@ -190,7 +200,7 @@ class _Parser:
             case ast.Constant(value=number):
                 return lambda _: number
             case ast.Name():
-                return self.name(self.word(node))
+                return self.name(node)
             case ast.UnaryOp(op=ast.UAdd()):
                 return inner(node.operand)
             case ast.UnaryOp(op=ast.USub()):
@@ -213,7 +223,8 @@ class _Parser:
                 raise self.refuse("a comma is out of place. Write decimals with a point, as 0.5.")
         raise self.refuse("there is something that is not arithmetic. Use + - * / ^ and functions.")
 
-    def name(self, word: str) -> Term:
+    def name(self, node: ast.Name) -> Term:
+        word = self.word(node)
         if word not in self.names:
             # Keyboards give the micro sign for the Greek mu, and the like.
             plain = functools.partial(unicodedata.normalize, "NFKC")
@@ -221,6 +232,7 @@ class _Parser:
             word = alike[0] if len(alike) == 1 else word
         if word in self.names:
             self.used.append(word)
+            self.operands[int(node.id[1:])] = word
             return operator.itemgetter(word)
         if word in _CONSTANTS:
             return lambda _: _CONSTANTS[word]

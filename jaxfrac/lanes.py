@@ -80,7 +80,7 @@ def _inner(eqn: Any) -> Any:
 
 
 def _cost(jaxpr: Any) -> float:
-    """Count the scalar operations of a replay. Large arrays and control flow rule it out."""
+    """Count the scalar operations of a replay. Large arrays, gathers and loops rule it out."""
     inputs = (*jaxpr.constvars, *jaxpr.invars)
     total = 0 if all(math.prod(var.aval.shape) <= MOST_ELEMENTS for var in inputs) else math.inf
     for eqn in jaxpr.eqns:
@@ -88,7 +88,12 @@ def _cost(jaxpr: Any) -> float:
         nested = any(hasattr(x, "eqns") for x in jax.tree.leaves(list(eqn.params.values())))
         if _inner(eqn) is not None:
             total += _cost(_inner(eqn).jaxpr)
-        elif nested or eqn.effects or not all(0 < size <= MOST_ELEMENTS for size in sizes):
+        elif (
+            nested
+            or eqn.effects
+            or eqn.primitive.name == "gather"
+            or not all(0 < size <= MOST_ELEMENTS for size in sizes)
+        ):
             return math.inf
         elif eqn.primitive.name not in MOVES:
             total += max(sizes)

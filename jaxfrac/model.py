@@ -12,6 +12,7 @@ from jax import Array
 from jaxfrac.equations import Expression
 from jaxfrac.errors import InputError, listed, located, unknown, whole_number
 from jaxfrac.splits import read_split
+from jaxfrac.typed import Typed
 from jaxfrac.values import as_numbers
 
 MOST_NAMES = 100_000
@@ -38,26 +39,6 @@ class Params(dict[str, Any]):
             self.order_read = True
             return self.order
         raise InputError(f"rhs: {unknown(name, 'in params', self)}")
-
-
-def values_by_name(t: Any, y: Any, p: Mapping[str, Any], states: Sequence[str]) -> dict[str, Any]:
-    """Return what a formula may refer to."""
-    return {**p, "t": t, **{state: y[i] for i, state in enumerate(states)}}
-
-
-@dataclass(frozen=True)
-class _Typed:
-    """The right-hand side of typed equations. Equal texts share their compiled code."""
-
-    states: tuple[str, ...]
-    formulas: tuple[Expression, ...]
-
-    def __call__(self, t: Array, y: Array, p: Mapping[str, Any]) -> list[Array]:
-        values = values_by_name(t, y, p, self.states)
-        return [
-            formula(values | {"order": p["order"][i]} if "order" in formula.uses else values)
-            for i, formula in enumerate(self.formulas)
-        ]
 
 
 @dataclass(frozen=True)
@@ -167,7 +148,7 @@ class Model:
         for state, text in equations.items():
             with located(f"equation for {state}"):
                 formulas.append(Expression(text, names))
-        return cls(_Typed(states, tuple(formulas)), states, params, splits=splits, name=name)
+        return cls(Typed(states, tuple(formulas)), states, params, splits=splits, name=name)
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -182,7 +163,7 @@ class Model:
     @property
     def equations(self) -> dict[str, str] | None:
         """Each state's right-hand side as text, or None if the model is a Python function."""
-        if isinstance(self.rhs, _Typed):
+        if isinstance(self.rhs, Typed):
             return {state: f.text for state, f in zip(self.states, self.rhs.formulas, strict=True)}
         return None
 
@@ -235,7 +216,7 @@ class Model:
     @property
     def _key(self) -> tuple[Any, ...]:
         # Default values are left out: they reach compiled code as knobs.
-        by_value = isinstance(self.rhs, _Typed | _MinusState) and _hashable(self.rhs)
+        by_value = isinstance(self.rhs, Typed | _MinusState) and _hashable(self.rhs)
         identity = self.rhs if by_value else id(self.rhs)
         return identity, self.states, tuple(self._params), tuple(self._splits.items())
 

@@ -12,8 +12,9 @@ from jax import Array
 from jaxfrac.driver import Saves, record
 from jaxfrac.errors import unknown, whole_number
 from jaxfrac.limits import check_output
+from jaxfrac.loops import tuned
 from jaxfrac.problem import Problem, checked
-from jaxfrac.values import is_traced
+from jaxfrac.values import is_traced, is_transformed
 
 
 class Status(enum.IntEnum):
@@ -80,9 +81,10 @@ def solvable(problem: Problem, save_every: Any) -> Saves:
     return saves
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _solve(problem: Problem, saves: Saves) -> tuple[Array, Array, Array]:
-    return (problem.t0 + saves.steps(jnp) * problem.dt, *record(problem, saves, guard=True))
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _solve(problem: Problem, saves: Saves, tune: bool) -> tuple[Array, Array, Array]:
+    run = functools.partial(record, saves=saves, guard=not tune)
+    return problem.t0 + saves.steps(jnp) * problem.dt, *(tuned(run) if tune else run)(problem)
 
 
 def solve(problem: Problem, save_every: int = 1) -> Solution:
@@ -98,5 +100,6 @@ def solve(problem: Problem, save_every: int = 1) -> Solution:
         0.42758
     """
     saves = solvable(checked(problem, concrete=False), save_every)
-    t, y, failed_at = _solve(problem._without_length(), saves)
+    tune = jax.default_backend() == "cpu" and not is_transformed()
+    t, y, failed_at = _solve(problem._without_length(), saves, tune)
     return Solution(t, y, failed_at, problem, saves.every)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import take_current_trace
 
 from jaxfrac.errors import InputError, listed, unknown
 
@@ -15,6 +16,16 @@ def is_traced(value: Any) -> bool:
     if isinstance(value, Mapping):
         value = list(value.values())
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([value]))
+
+
+def is_transformed() -> bool:
+    """Say whether the caller runs under `jit`, `vmap` or `grad`, whatever its arguments."""
+    with (
+        take_current_trace() as current,
+        jax.ensure_compile_time_eval(),
+        take_current_trace() as plain,
+    ):
+        return current is not plain
 
 
 def as_numbers(name: str, value: Any) -> Any:

@@ -27,3 +27,11 @@ def no_compiling(monkeypatch):
 
     monkeypatch.setattr("jaxfrac.batch.tiles._compiled", refuse)
     monkeypatch.setattr("jaxfrac.solution._solve", refuse)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_cache(tmp_path_factory):
+    """Keep what the command compiles out of the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield

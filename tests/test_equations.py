@@ -2,6 +2,7 @@ import math
 import pickle
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -89,3 +90,32 @@ def test_any_text_gives_a_number_or_an_input_error(text):
         assert str(error)
     else:
         assert jax.eval_shape(expression, {"x": 1.0, "y": 2.0}).shape == ()
+
+
+@pytest.mark.parametrize("scheme", ["pece", "piecewise_constant"])
+def test_a_large_model_is_evaluated_by_the_forms_of_its_equations(scheme, monkeypatch):
+    forms = (
+        "{r:.3f}*u{i}*(1 - u{i}²) + k*(u{j} - u{i})*cos(pi*t)",
+        "where(u{j} > 0.5, sqrt(u{j} - 0.5), -u{i}) - c{p}*e^(-u{i})/order",
+        "-{mixed}*(u{i} - 2)^{power}/9",
+        "0.1",
+    )
+    random = np.random.default_rng(0)
+    equations = {
+        f"u{i}": forms[random.integers(4)].format(
+            i=i, j=7 * i % 40, r=i / 40, p=i % 2, power=2 + i % 2, mixed=["k", "u3", 2, "t"][i % 4]
+        )
+        for i in range(40)
+    }
+
+    def run_and_slope():
+        jax.clear_caches()
+        model = jf.Model.from_equations(equations, {"k": 0.3, "c0": 0.1, "c1": 0.2})
+        start, orders = np.linspace(0.1, 0.9, 40), np.linspace(0.6, 1, 40)
+        problem = jf.Problem(model, start, order=orders, dt=0.05, steps=9, scheme=scheme)
+        return jax.jvp(lambda k: jf.solve(problem.replace(k=k)).y, (0.3,), (1.0,))
+
+    together = run_and_slope()
+    monkeypatch.setattr("jaxfrac.typed._MOST_ONE_BY_ONE", 40)
+    assert np.isfinite(together).all()
+    np.testing.assert_allclose(together, run_and_slope(), rtol=1e-12, atol=1e-14)

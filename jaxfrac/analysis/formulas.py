@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxfrac.equations import Expression
 from jaxfrac.errors import InputError
-from jaxfrac.model import values_by_name
 from jaxfrac.problem import Problem
 from jaxfrac.splits import Formula
+from jaxfrac.typed import values_by_name
 
 
 def read_formula(problem: Problem, given: Any, condition: bool = False) -> Formula:

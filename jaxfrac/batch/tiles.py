@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec, SingleDeviceSharding
 
-from jaxfrac.batch.loops import OPTIONS, tuned
 from jaxfrac.batch.members import Members
 from jaxfrac.batch.plans import Plan
 from jaxfrac.batch.work import Tile, Work, member_problem
+from jaxfrac.loops import OPTIONS, tuned
 from jaxfrac.problem import Problem
 
 _COMPILING = threading.Lock()  # Threads that want the same kernel wait for the first.
@@ -55,8 +55,8 @@ def outline(arguments: Any) -> tuple[Any, tuple[Any, ...]]:
 def _compiled(kernel: Any, settings: Hashable, structure: Any, shapes: Any, devices: Any) -> Any:
     tile = batched(kernel, settings)
     problem, knobs, _ = arguments = structure.unflatten(shapes)
-    if knobs and not problem._wide:
-        tile = tuned(tile, len(next(iter(knobs.values()))) // len(devices))
+    if not problem._wide:
+        tile = tuned(tile, max(map(len, knobs.values()), default=1) // len(devices))
     shardings: Any = SingleDeviceSharding(devices[0])
     if len(devices) > 1:
         spread, whole = PartitionSpec("member"), PartitionSpec()

@@ -36,12 +36,19 @@ class History(abc.ABC):
     """What both ways of summing share. Sums have the shape (convolution, state).
 
     `lags` are those at which the weights are needed. They start with 1, 2, ..., `block`.
+    `call(function, *args)` runs each product of weights and values, and may guard its gradient.
     """
 
     def __init__(
-        self, rows: Sequence[Convolution], order: Array, lags: Any, dtype: Any, block: int
+        self,
+        rows: Sequence[Convolution],
+        order: Array,
+        lags: Any,
+        dtype: Any,
+        block: int,
+        call: Any,
     ) -> None:
-        self.dtype, self.block = dtype, block
+        self.dtype, self.block, self.call = dtype, block, call
         self.weights = _table([row.weights for row in rows], lags, order)
         firsts = [row.first for row in rows]
         self.first = _table(firsts, lags, order) if any(firsts) else None
@@ -81,10 +88,16 @@ class FastHistory(History):
     """Running sums that decay at fixed rates: O(log N) work and memory per step."""
 
     def __init__(
-        self, rows: Sequence[Convolution], order: Array, steps: int, dtype: Any, block: int
+        self,
+        rows: Sequence[Convolution],
+        order: Array,
+        steps: int,
+        dtype: Any,
+        block: int,
+        call: Any,
     ) -> None:
         basis = basis_for(steps, double=order.dtype == np.float64)
-        super().__init__(rows, order, basis.lags, dtype, block)
+        super().__init__(rows, order, basis.lags, dtype, block, call)
 
         def amplitudes(weights: Array) -> Array:
             return _product(basis.expand.T, _product(basis.project.T, weights)).astype(dtype)
@@ -111,24 +124,32 @@ class FastHistory(History):
             table[self.block] if length is None else jnp.asarray(table)[length]
             for table in (aged.astype(self.dtype), decay.astype(self.dtype))
         )
-        return store + (
-            decay[..., None] * store + self.amplitudes * _product(aged, values)[:, None]
-        )
+        added = self.call(lambda x: self.amplitudes * _product(aged, x)[:, None], values)
+        return store + (decay[..., None] * store + added)
 
 
 class DirectHistory(History):
     """Every past value, newest first, with its exact weight: O(N) work per step. The reference."""
 
     def __init__(
-        self, rows: Sequence[Convolution], order: Array, steps: int, dtype: Any, block: int
+        self,
+        rows: Sequence[Convolution],
+        order: Array,
+        steps: int,
+        dtype: Any,
+        block: int,
+        call: Any,
     ) -> None:
         self.size = steps + block
-        super().__init__(rows, order, np.arange(1, self.size + block), dtype, block)
+        super().__init__(rows, order, np.arange(1, self.size + block), dtype, block, call)
 
     def start(self, value: Array) -> tuple[Array, Array]:
         return jnp.zeros((self.size, len(value)), self.dtype), value
 
     def open(self, store: tuple[Array, Array], done: Array) -> Array:
+        return self.call(self._summed, store, done)
+
+    def _summed(self, store: tuple[Array, Array], done: Array) -> Array:
         shifted = (self.weights[i : i + self.size].astype(self.dtype) for i in range(self.block))
         sums = jnp.stack([(weights * store[0][:, None]).sum(axis=0) for weights in shifted])
         if self.first is None:

@@ -12,10 +12,11 @@ from jax import Array
 
 from jaxfrac.equations import Expression
 from jaxfrac.errors import InputError, located, one_of
-from jaxfrac.model import Model, values_by_name
+from jaxfrac.model import Model
 from jaxfrac.schemes.base import Stepper, System
 from jaxfrac.schemes.differences import BinomialScheme, difference_stepper
 from jaxfrac.splits import Formula, Split, read_denominator, read_split
+from jaxfrac.typed import values_by_name
 
 
 @dataclass(frozen=True, eq=False)

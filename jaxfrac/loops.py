@@ -1,4 +1,4 @@
-"""Tune the loops of a traced tile for a CPU. No arithmetic changes.
+"""Tune the loops of a traced program for a CPU. No arithmetic changes.
 
 - `vmap` puts the member axis first. Inside loops it goes last, so members fill the vector lanes.
 - A loop copies its state at each turn. One that takes two steps a turn, each a call, need not.
@@ -31,15 +31,18 @@ _BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")}
 _PLAIN = {*ELEMENTWISE, *MOVES, *_CALLS, *_BODIES, "iota", "reduce_and", "reduce_or", "reshape"}
 
 
-def tuned(tile: Callable[..., Any], members: int) -> Callable[..., Any]:
-    """Return `tile`, a `vmap` over so many members, with its loops tuned."""
+def tuned(tile: Callable[..., Any], members: int = 1) -> Callable[..., Any]:
+    """Return `tile`, a `vmap` over so many members, with its loops tuned.
+
+    The result must be compiled as it is: a later `vmap` or `grad` would add to the marked loops.
+    """
 
     def run(*args: Any) -> Any:
         traced, shapes = jax.make_jaxpr(tile, return_shape=True)(*args)
         results = _Tuner(members).replay(traced, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return run if members >= _FEWEST_MEMBERS else tile
+    return run
 
 
 def _operations(eqn: Any) -> Iterator[str]:
@@ -124,7 +127,9 @@ class _Tuner:
         inputs = [*(conditions[0].in_avals[: eqn.params["cond_nconsts"]] if conditions else ())]
         inputs += body.in_avals
         plain = inside <= _PLAIN
-        paired = plain and not conditions and not inside & set(_BODIES)
+        paired = (
+            plain and self.members >= _FEWEST_MEMBERS and not (conditions or inside & {*_BODIES})
+        )
         paired &= all(aval.ndim <= 1 for aval in inputs)
         changes: Any = {key: self.body(eqn.params[key], plain, paired) for key in keys}
         run = functools.partial(_bind, eqn, **changes | ({"unroll": 2} if paired else {}))
@@ -153,7 +158,7 @@ class _Tuner:
     def axis(self, aval: Any) -> int | None:
         """Return the member axis, unless the last one is as long, as with many states."""
         shape = getattr(aval, "shape", ())
-        better = self.members in shape and shape[-1] < self.members
+        better = self.members in shape and max(shape[-1] + 1, _FEWEST_MEMBERS) <= self.members
         return shape.index(self.members) if better else None
 
     def free_axis(self, product: Any) -> int | None:
