@@ -133,13 +133,13 @@ class Run:
         return Carry(apart.join(state)), done
 
     def _block_with_memory(self, carry: Carry, done: Array, length: Any) -> tuple[Carry, Array]:
-        history = self.history
+        history: Any = self.history  # None if the scheme keeps its past in its state.
 
         def advance(state: State, recent: Any, older: Any, n: Array) -> State:
             past = history and Past(carry.y0, tuple(older + history.within(recent)))
             return self.stepper.advance(state, n, past)
 
-        def step(now: tuple[State, Any], row: tuple[Array, Any]) -> tuple[Any, Array]:
+        def step(now: tuple[State, Any], row: Any) -> tuple[Any, Array]:
             i, older = row
             n = done + 1 + i
             state = self.call(advance, *now, older, n, counts=n <= self.system.steps)

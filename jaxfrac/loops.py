@@ -18,7 +18,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jaxfrac.lanes import ELEMENTWISE, MOVES
 
 # Each core has a thread with tiles of its own, so XLA's threads would only get in the way.
-OPTIONS = {
+OPTIONS: Any = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -132,10 +132,10 @@ class _Tuner:
         )
         paired &= all(aval.ndim <= 1 for aval in inputs)
         changes: Any = {key: self.body(eqn.params[key], plain, paired) for key in keys}
-        run = functools.partial(_bind, eqn, **changes | ({"unroll": 2} if paired else {}))
+        run: Any = functools.partial(_bind, eqn, **changes | ({"unroll": 2} if paired else {}))
         if _MARK_LOOPS and plain and not self.marked:
             # XLA aborts on such a function if an argument is unused. The inner call uses them all.
-            run = _as_call(_as_call(run), xla_cpu_small_call="true")  # type: ignore[assignment]
+            run = _as_call(_as_call(run), xla_cpu_small_call="true")
         return list(map(self.turn_back, body.out_avals, run(*map(self.turn, inputs, args))))
 
     def body(self, traced: Any, plain: bool, paired: bool) -> Any:
@@ -157,7 +157,7 @@ class _Tuner:
 
     def axis(self, aval: Any) -> int | None:
         """Return the member axis, unless the last one is as long, as with many states."""
-        shape = getattr(aval, "shape", ())
+        shape: Any = getattr(aval, "shape", ())
         better = self.members in shape and max(shape[-1] + 1, _FEWEST_MEMBERS) <= self.members
         return shape.index(self.members) if better else None
 

@@ -245,9 +245,20 @@ class Problem:
         raise AttributeError(f"a Problem is immutable. Use problem.replace({name}=...).")
 
     def __repr__(self) -> str:
-        shown = {name: getattr(self, name) for name in ("y0", "order", "dt", "t0", "steps")}
-        numbers = ", ".join(f"{name}={value}" for name, value in (shown | self._params).items())
-        return f"Problem({self.model.name or listed(self.model.states)}, {self.scheme}, {numbers})"
+        def shown(value: Any) -> str:
+            return (
+                str(value) if is_traced(value) else listed((f"{x:g}" for x in np.ravel(value)), 8)
+            )
+
+        orders = self.knobs.get("order", self.order) if np.ndim(self.dt) == 0 else self.order
+        grid = {"order": orders, "dt": self.dt, "t0": self.t0, "steps": self.steps}
+        lines = [
+            f"Problem of {self.model.name or listed(self.model.states, 8)}, by {self.scheme}",
+            f"y0 = ({shown(self.y0)})",
+            "; ".join(f"{name} = {shown(x)}" for name, x in grid.items() if x is not None),
+            listed(f"{name} = {shown(x)}" for name, x in self.params.items()),
+        ]
+        return "\n  ".join(filter(None, lines))
 
 
 def checked(problem: Any, concrete: bool = True) -> Problem:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfrac.driver import Saves, record
@@ -35,7 +36,7 @@ class Status(enum.IntEnum):
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """One run: `t`, `y` (time, state), and `solution["x"]` for the state x.
 
@@ -45,8 +46,8 @@ class Solution:
     t: Array
     y: Array
     failed_at: Array
-    problem: Problem = field(repr=False)
-    save_every: int = field(metadata={"static": True}, repr=False)
+    problem: Problem
+    save_every: int = field(metadata={"static": True})
 
     @property
     def ok(self) -> Array:
@@ -65,6 +66,17 @@ class Solution:
         if state not in states:
             raise unknown(state, "a state", states)
         return self.y[..., states.index(state)]
+
+    def __repr__(self) -> str:
+        if not isinstance(self.y, Array) or is_traced(self.y) or self.y.ndim != 2:
+            return f"Solution(y={self.y!r})"
+        import pandas as pd  # Slow to import.
+
+        ending = "ok" if self.ok else f"at step {self.failed_at}, {self.status!s}"
+        rows = np.column_stack([self.t, self.y])
+        table = pd.DataFrame(rows, columns=["t", *self.problem.model.states])
+        shown = table.to_string(index=False, max_rows=8, max_cols=9)
+        return f"Solution of {len(rows):,} points: {ending}\n{shown}"
 
 
 def saves_for(problem: Problem, save_every: Any) -> Saves:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import take_current_trace
+from jax.extend.core import get_opaque_trace_state
 
 from jaxfrac.errors import InputError, listed, unknown
 
@@ -20,12 +20,9 @@ def is_traced(value: Any) -> bool:
 
 def is_transformed() -> bool:
     """Say whether the caller runs under `jit`, `vmap` or `grad`, whatever its arguments."""
-    with (
-        take_current_trace() as current,
-        jax.ensure_compile_time_eval(),
-        take_current_trace() as plain,
-    ):
-        return current is not plain
+    with jax.core.eval_context():
+        plain = get_opaque_trace_state()
+    return get_opaque_trace_state() != plain
 
 
 def as_numbers(name: str, value: Any) -> Any:

@@ -100,7 +100,8 @@ def ensembles() -> None:
 def spectra() -> None:
     found = side_by_side({"jaxfrac": spectrum, "hidden-attractors-fo": hidden_attractors_spectrum})
     # Rounding sends the two chaotic orbits apart, so they agree only as finite-time averages do.
-    np.testing.assert_allclose(*(timing.result for timing in found.values()), 0, 0.15)
+    ours, theirs = (timing.result for timing in found.values())
+    np.testing.assert_allclose(ours, theirs, 0, 0.15)
     report("spectrum", found, 2048 + STEPS)
 
 

@@ -74,7 +74,7 @@ class Equilibria(list[Equilibrium]):
         super().__init__(items)
         self._problem, self._box = problem, box
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return "\n".join(map(repr, self)) or "No equilibrium was found."
 
     def to_dataset(self) -> xr.Dataset:

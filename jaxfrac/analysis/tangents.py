@@ -75,12 +75,12 @@ def _orthonormalised(vectors: Array) -> tuple[Array, Array, Array]:
     return rows, mixes, lengths
 
 
-def _mixed(mix: Array, tangents: Array) -> Array:
+def _mixed(mix: Array, tangents: Array) -> Any:
     """Return `mix` applied along the first axis."""
     if len(mix) > _FEW_TANGENTS:
         return jnp.tensordot(mix, tangents, 1, precision=lax.Precision.HIGHEST)
     mix = mix.reshape(mix.shape + (1,) * (tangents.ndim - 1))
-    return sum(mix[:, i] * tangents[i : i + 1] for i in range(len(mix)))  # type: ignore[return-value]
+    return sum(mix[:, i] * tangents[i : i + 1] for i in range(len(mix)))
 
 
 def _directions(count: int, states: int, dtype: Any) -> np.ndarray:
@@ -99,7 +99,9 @@ def _renormalised(bundle: Bundle, memory: bool) -> Bundle:
     if memory:  # A tangent of length zero lives on in its history.
         lengths = jnp.where(lengths == 0, 1, lengths)
     else:  # It is gone, as at a superstable point: count −∞, and go on with a new one.
-        rows = jnp.where(lengths[:, None] == 0, _directions(*rows.shape, rows.dtype), rows)
+        rows = jnp.where(
+            lengths[:, None] == 0, _directions(len(rows), rows.shape[1], rows.dtype), rows
+        )
     others = bundle.tangents._replace(state=bundle.tangents.state._replace(y=None))
     others = jax.tree.map(functools.partial(_mixed, mix), others)
     tangents = others._replace(state=others.state._replace(y=rows))
@@ -234,6 +236,8 @@ def growth(
         bundle = leg.leave(inner)
         return (bundle, done, failed_at), bundle.logs
 
-    (bundle, _, failed_at), logs = lax.scan(to_mark, (bundle, jnp.int32(0), NEVER), marks)
+    (bundle, _, failed_at), logs = lax.scan(
+        to_mark, (bundle, jnp.int32(0), jnp.int32(NEVER)), marks
+    )
     failed_at = leg.pinpoint(bundle, failed_at)
     return logs, jnp.where(failed_at == NEVER, -1, failed_at), bundle.strain > 0

@@ -62,7 +62,7 @@ class History(abc.ABC):
     def open(self, store: Any, done: Array) -> Array:
         """Return the sums over steps 0 to `done`, for each step of the block that follows."""
 
-    def within(self, recent: Array) -> Array:
+    def within(self, recent: Array) -> Any:
         """Return the sums over the block's values so far: (step, state), newest first."""
         # Term by term, XLA fuses this with the step, which it would not do for a reduction.
         return sum(weights * values for weights, values in zip(self.near, recent, strict=False))

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ FAILED = "#e69f00"
 # After Okabe and Ito, for readers with any colour vision. Orange is kept for failure.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#000000", "#999999", "#882255")
 MOST_PANELS = 8
+_HIDDEN = r"_(?!child\d+$|nolegend_$)"
 STYLE: Any = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -69,9 +71,8 @@ def label(name: Any) -> str:
     """Return an axis label for a knob or a dim."""
     field, _, state = str(name).partition(".")
     if state:
-        return {"y0": "starting", "dy0": "starting slope of", "order": "order of"}[
-            field
-        ] + f" {state}"
+        words = {"y0": "starting", "dy0": "starting slope of", "order": "order of"}
+        return f"{words[field]} {state}"
     return {"dt": "step size dt", "t": "time t"}.get(field, field)
 
 
@@ -116,16 +117,22 @@ def panels(heading: str, names: Sequence[str], xlabel: str) -> tuple[Figure, dic
 def legend(figure: Figure, extra: Sequence[Any] = ()) -> None:
     """Put one legend under the panels, with each label once."""
     found = [handle for ax in figure.axes for handle in ax.get_legend_handles_labels()[0]]
+    # matplotlib leaves out labels that begin with _, as a user's may.
+    found += [x for ax in figure.axes for x in ax.lines if re.match(_HIDDEN, str(x.get_label()))]
     handles: dict[str, Any] = {str(handle.get_label()): handle for handle in (*found, *extra)}
     for old in list(figure.legends):
         old.remove()
     if handles:
         columns = min(len(handles), 4 if max(map(len, handles)) < 24 else 2)
         box = figure.legend(
-            handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False
+            handles.values(),
+            ["."] * len(handles),
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
         )
-        for text in box.get_texts():
-            text.set_parse_math(False)
+        for text, words in zip(box.get_texts(), handles, strict=True):
+            text.set(text=words, parse_math=False)
 
 
 def main_axis(data: xr.Dataset) -> tuple[xr.Dataset, str, str]:

@@ -23,10 +23,8 @@ def fitted_curves(data: xr.Dataset) -> Figure:
             )
             if not cells.sizes["cell"]:
                 continue
-            curve, colour = (
-                data.sel(observable=name, experiment=label),
-                c.COLOURS[i % len(c.COLOURS)],
-            )
+            curve = data.sel(observable=name, experiment=label)
+            colour = c.COLOURS[i % len(c.COLOURS)]
             band = {"color": colour, "alpha": 0.2, "lw": 0, "label": None if label else "95% band"}
             ax.fill_between(data["t"], curve["curve_low"], curve["curve_high"], **band)
             ax.plot(data["t"], curve["curve"], color=colour, label=label or "fit")

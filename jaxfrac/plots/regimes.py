@@ -11,23 +11,14 @@ from jaxfrac.plots import canvas as c
 from jaxfrac.plots.categories import categories
 
 _UNDECIDED = "0.85"
-_PERIODS = 8
+_CYCLES = "#ffffb3 #c7e9a0 #80cdc1 #5ab45a #bcbd22 #01857a #8c6d31 #1b7837 #102515".split()
+_PERIODS = len(_CYCLES) - 1
 
 
 def regime_map(data: xr.Dataset) -> Figure:
     """Colour each member by its regime, and below that by the states that died out, if any."""
-    greens = (
-        "#ffffb3",
-        "#c7e9a0",
-        "#80cdc1",
-        "#5ab45a",
-        "#bcbd22",
-        "#01857a",
-        "#8c6d31",
-        "#1b7837",
-    )
     periods = [f"period {k}" for k in range(1, _PERIODS + 1)] + [f"period above {_PERIODS}"]
-    colours = {"equilibrium": "#0072b2", **dict(zip(periods, [*greens, "#102515"], strict=True))}
+    colours = {"equilibrium": "#0072b2", **dict(zip(periods, _CYCLES, strict=True))}
     colours |= {"quasi-periodic": "#a6d8f5", "chaotic": "#b2182b", "diverged": c.FAILED}
     named = np.array(periods)[np.clip(data["period"].values - 1, 0, _PERIODS)]
     labels = np.where(data["regime"] == "periodic", named, data["regime"].values.astype(str))
