@@ -3,6 +3,7 @@
 import io
 import json
 import re
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -95,7 +96,8 @@ def title(data: xr.Dataset) -> str:
 def canvas(heading: str, width: float, height: float) -> Figure:
     """Return an empty figure with a heading."""
     figure = Picture(figsize=(width, height), layout="constrained")
-    figure.suptitle(heading, parse_math=False, wrap=True)
+    # matplotlib's own wrapping would read $ as mathematics.
+    figure.suptitle(textwrap.fill(heading, int(11 * width), max_lines=3), parse_math=False)
     return figure
 
 
