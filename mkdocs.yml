@@ -27,6 +27,7 @@ plugins:
             force_inspection: true
             heading_level: 3
             separate_signature: true
+            merge_init_into_class: true
             show_bases: false
             show_root_heading: true
             show_source: false
@@ -54,11 +55,15 @@ nav:
       - jobs/check.md
       - jobs/portrait.md
       - jobs/fit.md
-  - data.md
-  - results.md
-  - studies.md
-  - scale.md
-  - speed.md
+  - Reference:
+      - data.md
+      - results.md
+      - studies.md
+      - scale.md
+      - speed.md
+      - limits.md
+      - api.md
+      - architecture.md
   - Papers:
       - papers/index.md
       - papers/mondal.md
@@ -66,6 +71,3 @@ nav:
       - papers/pinto.md
       - papers/supajaidee.md
       - papers/owolabi.md
-  - limits.md
-  - api.md
-  - architecture.md

@@ -85,3 +85,12 @@ def test_pictures_have_labels_and_mark_failures(results, tmp_path):
     assert [ax.get_ylabel() for ax in jf.plot(results["grid"]).axes] == ["x", "ψ"]
     assert list(jf.plot(results["exponents"]).axes[0].lines[0].get_ydata()) == [0, 0]
     assert len(jf.plot(results["grid"].isel(dt=0, β=1)).axes) == 2
+
+
+@pytest.mark.parametrize(("separator", "decimal"), [(";", ","), ("\t", ".")])
+def test_a_table_that_a_spreadsheet_saved_again_loads(tmp_path, eco, separator, decimal):
+    runs = jf.ensemble(eco.replace(steps=3), {"dt": [0.01, 0.02]})
+    jf.save(runs, tmp_path / "runs.csv")
+    table = pd.read_csv(tmp_path / "runs.csv", float_precision="round_trip")
+    table.to_csv(tmp_path / "runs.csv", sep=separator, decimal=decimal, index=False)
+    assert jf.load(tmp_path / "runs.csv").identical(runs)

@@ -84,10 +84,8 @@ def regimes(
         }
         variables: dict[str, Any] = {name: ((), values) for name, values in parts.items()}
         variables["extinct"] = (("state",), extinct)
-        arguments, coords = (
-            {"transient": transient, "steps": steps},
-            {"state": [*problem.model.states]},
-        )
+        arguments = {"transient": transient, "steps": steps}
+        coords = {"state": [*problem.model.states]}
         return dataset("regimes", problem, grid, arguments, variables, failed_at, coords)
 
     return run

@@ -32,10 +32,8 @@ def read_piece(path: Path) -> Tile | None:
                     file.read()  # The checksum is tested at the end.
         version = int(parts["format_version"])
         if version <= CHECKPOINT_FORMAT:
-            (first, stop), arrays = (
-                parts["members"],
-                [parts[f"arr_{i}"] for i in range(parts["arrays"])],
-            )
+            first, stop = parts["members"]
+            arrays = [parts[f"arr_{i}"] for i in range(parts["arrays"])]
             named = path.stem == f"{first}-{stop}" and path.parent.name == parts["work"]
             return (range(first, stop), arrays) if named else None
     except Exception:  # Damage shows as errors of every kind.

@@ -88,14 +88,9 @@ def cluster_tiles(
     client: Any, problem: Problem, members: Members, work: Work, ranges: list[range]
 ) -> Iterator[list[Tile]]:
     """Run `ranges` on the client's workers, which may still be waiting in a queue."""
-    code, tile = (
-        packed(problem.model, problem.scheme, work.settings),
-        cpu_tile(problem, work, members.size),
-    )
-    numbers, rest = (
-        problem._unchecked(model=None, scheme=None),
-        dataclasses.replace(work, settings=None),
-    )
+    code = packed(problem.model, problem.scheme, work.settings)
+    numbers = problem._unchecked(model=None, scheme=None)
+    rest, tile = dataclasses.replace(work, settings=None), cpu_tile(problem, work, members.size)
     threads = sum(client.nthreads().values()) or 16
     # Several tasks a thread even out the load, and lose little with a worker.
     size = min(members.size / (8 * threads), TILE_BYTES / 8 / work.output, _MOST_PER_TASK)

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import re
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -102,10 +103,7 @@ class Runner:
             try:
                 arrays = self._launch(now, tile)
             except jax.errors.JaxRuntimeError as error:
-                if (
-                    "RESOURCE_EXHAUSTED" not in str(error)
-                    and "out of memory" not in str(error).lower()
-                ):
+                if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
                     raise
                 if tile == 1:
                     raise MemoryError(

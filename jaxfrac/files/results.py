@@ -50,7 +50,9 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"it is damaged, or not a result of jaxfrac ({error}).") from error
+            raise InputError(
+                f"it is damaged, or not a result of jaxfrac ({str(error).strip()})."
+            ) from error
         version = data.attrs.get("format_version")
         if not isinstance(version, numbers.Integral):
             raise InputError("it has no format_version, so it is not a result of jaxfrac.")

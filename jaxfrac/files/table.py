@@ -8,6 +8,7 @@ break `read.csv`, and a second file would get lost.
 
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -96,16 +97,7 @@ def _heading(name: str) -> str:
 
 def read_table(path: Path) -> xr.Dataset:
     """Read what `write_table` wrote."""
-    with path.open("rb") as file:
-        encoding = unicode_encoding(file.read(200))
-    # All is read as text, because pandas' own parser may miss the last bit of a real.
-    table = pd.read_csv(path, dtype=object, na_filter=False, encoding=encoding)
-    table = table.rename(columns=lambda name: name.removeprefix("'"))
-    if _LAYOUT not in table.columns:
-        raise InputError(
-            f'it has no column "{_LAYOUT}", so jf.save did not write it. '
-            "For measured data, use jf.read_data."
-        )
+    table = _texts(path)
     layout = json.loads(table[_LAYOUT][0])
     sizes, described = layout["sizes"], layout["variables"]
     blocks = _blocks((dims for dims, *_ in described.values()), sizes)
@@ -125,6 +117,25 @@ def read_table(path: Path) -> xr.Dataset:
         )
     coords = {name: variables.pop(name) for name in layout["coords"]}
     return xr.Dataset(variables, coords, layout["attrs"])
+
+
+def _texts(path: Path) -> pd.DataFrame:
+    """Return the cells as text, also after a spreadsheet has saved them in its own way."""
+    with path.open("rb") as file:
+        encoding = unicode_encoding(file.read(200))
+    with path.open(encoding=encoding) as file:
+        last = re.search(rf'([,;\t]) *"?{_LAYOUT}\b', file.readline())
+    if not last:
+        raise InputError(
+            f'its first row has no column "{_LAYOUT}", so it is not as jf.save wrote it. '
+            "For measured data, use jf.read_data."
+        )
+    # pandas' own parser may miss the last bit of a real.
+    options = {"dtype": object, "na_filter": False, "skipinitialspace": True}
+    table = pd.read_csv(path, sep=last[1], encoding=encoding, **options)
+    if last[1] == ";":  # It goes with a decimal comma.
+        table = table.replace(r"^(-?\d+),(\d+(?:[eE][-+]?\d+)?)$", r"\1.\2", regex=True)
+    return table.rename(columns=lambda name: name.strip().removeprefix("'"))
 
 
 def _values(name: str, cells: np.ndarray, dtype: str) -> np.ndarray:

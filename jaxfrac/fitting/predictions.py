@@ -57,10 +57,8 @@ class Predictor:
 
     def __init__(self, problem: Problem, cells: Observations, unknowns: Unknowns) -> None:
         self.problem, self.cells, self.unknowns = problem, cells, unknowns
-        end, lowest = (
-            float(cells.t.max()),
-            unknowns.by_experiment(np.zeros((1, len(unknowns.names)))),
-        )
+        end = float(cells.t.max())
+        lowest = unknowns.by_experiment(np.zeros((1, len(unknowns.names))))
         finest = lowest["dt"].min() if "dt" in lowest else problem.dt
         self.steps = max(problem.replace(dt=finest, t_end=end)._steps_to_run(), 3)
         self.curve = np.linspace(problem.t0, end, _CURVE)
@@ -82,9 +80,8 @@ class Predictor:
         """Return values (member, experiment, time, observable), and derivatives in the places."""
         formulas, knobs = tuple(self.cells.formulas.values()), tuple(self.unknowns.knobs)
         values, slopes = self._run(self.problem, places, _Settings(self.steps, formulas, knobs))
-        sets: Any = (
-            self.unknowns.sets
-        )  # Picked, not multiplied: a fixed knob's slope may be infinite.
+        sets: Any = self.unknowns.sets
+        # Picked, not multiplied: a fixed knob's slope may be infinite.
         picked = np.take_along_axis(slopes, sets.argmax(axis=1)[None, :, None, None], axis=-1)
         rates = self.unknowns.rates(places)[:, None, None, None]
         with np.errstate(over="ignore"):

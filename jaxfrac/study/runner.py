@@ -83,9 +83,8 @@ def _write(data: xr.Dataset, out: Path, name: str) -> str:
     if not small:
         table.unlink(missing_ok=True)  # It would be that of an older run.
     written = f"{listed(path.name for path in files)} and {picture.name}"
-    return f"Wrote {written} in {out}{_outcome(data)}." + " It is too large for a CSV." * (
-        not small
-    )
+    note = "" if small else " It is too large for a CSV."
+    return f"Wrote {written} in {out}{_outcome(data)}.{note}"
 
 
 def _verdicts(data: xr.Dataset) -> Iterator[str]:
