@@ -1,6 +1,7 @@
 """Small cases of every job that sweeps, for the tests of where members run."""
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import jaxfrac as jf
@@ -32,6 +33,7 @@ JOBS = {
     "check": lambda **x: jf.check(LOGISTIC, {"r": R}, positive=True, **x),
     "stability": lambda **x: jf.stability(LOGISTIC, {"r": R}, near=[0.6], **x),
 }
+FEW_THEN_ALL = [["no sweep", "diagram", "python"], pytest.param([*JOBS], marks=pytest.mark.slow)]
 
 
 def assert_same(found, expected):

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
-from sweeps import JOBS, LOGISTIC, assert_same
+from sweeps import FEW_THEN_ALL, JOBS, LOGISTIC, assert_same
 
 import jaxfrac as jf
 from jaxfrac.batch.checkpoint import Pieces
@@ -26,11 +26,12 @@ def client():
         yield client
 
 
-def test_a_cluster_gives_the_answers_of_one_machine(client, monkeypatch):
-    expected = {name: job() for name, job in JOBS.items()}
+@pytest.mark.parametrize("names", FEW_THEN_ALL)
+def test_a_cluster_gives_the_answers_of_one_machine(client, monkeypatch, names):
+    expected = {name: JOBS[name]() for name in names}
     monkeypatch.setattr("jaxfrac.batch.running.local_tiles", None)
-    for name, job in JOBS.items():
-        assert_same(job(client=client), expected[name])
+    for name in names:
+        assert_same(JOBS[name](client=client), expected[name])
 
 
 def test_workers_compile_a_python_model_once(client):

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from sweeps import JOBS, LOGISTIC, LORENZ, R, assert_same
+from marks import quick_only
+from sweeps import FEW_THEN_ALL, JOBS, LOGISTIC, LORENZ, R, assert_same
 
 import jaxfrac as jf
 from jaxfrac.batch import tiles
@@ -24,23 +25,24 @@ from jaxfrac.batch import tiles
 from sweeps import JOBS
 compiled, used = tiles._compiled, set()
 tiles._compiled = lambda *args: used.add(len(args[-1])) or compiled(*args)
-for name, job in JOBS.items():
-    jf.save(job(), f"{sys.argv[1]}/{name}.nc")
+for name in sys.argv[2:]:
+    jf.save(JOBS[name](), f"{sys.argv[1]}/{name}.nc")
 jf.save(JOBS["diagram"](device=["cpu:2", "cpu:0"]), f"{sys.argv[1]}/two.nc")
 assert used == {1, 2, 3}, used
 """
 
 
-def test_three_devices_give_the_answers_of_one(tmp_path):
+@pytest.mark.parametrize("names", FEW_THEN_ALL)
+def test_three_devices_give_the_answers_of_one(tmp_path, names):
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-c", THREE_DEVICES, tmp_path]
+    command = [sys.executable, "-c", THREE_DEVICES, tmp_path, *names]
     subprocess.run(command, cwd=Path(__file__).parent, env=os.environ | flags, check=True)
-    for name, job in JOBS.items():
-        assert_same(jf.load(tmp_path / f"{name}.nc"), job(device="cpu"))
+    for name in names:
+        assert_same(jf.load(tmp_path / f"{name}.nc"), JOBS[name](device="cpu"))
     assert_same(jf.load(tmp_path / "two.nc"), JOBS["diagram"]())
 
 
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("name", quick_only(JOBS, "ensemble", "diagram", "exponents"))
 def test_the_gpu_plan_gives_the_answers_of_the_cpu_plan(name, monkeypatch):
     expected = JOBS[name]()
     monkeypatch.setenv("JAXFRAC_PLAN", "gpu")
@@ -111,7 +113,7 @@ def lowering(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("scheme", jf.schemes.names())
+@pytest.mark.parametrize("scheme", quick_only(jf.schemes.names(), "pece", "l1"))
 def test_every_scheme_and_its_gradient_lower_for_cuda(scheme, lowering):
     order = 1 if jf.schemes.get(scheme).orders == "1" else 0.9
     problem = LOGISTIC.replace(scheme=scheme, order=order, dtype="float32")

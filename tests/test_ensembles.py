@@ -76,7 +76,8 @@ def test_peaks_are_interpolated_and_members_without_any_rest():
         ({"members": {"r": [1]}, "sweep": {"K": [1]}}, "not both"),
         ({"save": "last"}, "final"),
         ({"save_every": 0}, "save_every must be a whole number"),
-        ({"sweep": dict.fromkeys("rKm", np.ones(20_000))}, "GB of memory"),
+        ({"sweep": dict.fromkeys("rKm", np.ones(20_000))}, "the limit is 2,000,000,000"),
+        ({"sweep": dict.fromkeys("rK", np.ones(44_000))}, "GB of memory"),
     ],
 )
 def test_bad_input(eco, no_compiling, arguments, message):

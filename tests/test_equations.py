@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import quick_only
 
 import jaxfrac as jf
 from jaxfrac.equations import Expression
@@ -92,7 +93,7 @@ def test_any_text_gives_a_number_or_an_input_error(text):
         assert jax.eval_shape(expression, {"x": 1.0, "y": 2.0}).shape == ()
 
 
-@pytest.mark.parametrize("scheme", ["pece", "piecewise_constant"])
+@pytest.mark.parametrize("scheme", quick_only(["pece", "piecewise_constant"], "piecewise_constant"))
 def test_a_large_model_is_evaluated_by_the_forms_of_its_equations(scheme, monkeypatch):
     forms = (
         "{r:.3f}*u{i}*(1 - u{i}²) + k*(u{j} - u{i})*cos(pi*t)",

@@ -91,6 +91,7 @@ def test_pictures_have_labels_and_mark_failures(results, tmp_path):
 def test_a_table_that_a_spreadsheet_saved_again_loads(tmp_path, eco, separator, decimal):
     runs = jf.ensemble(eco.replace(steps=3), {"dt": [0.01, 0.02]})
     jf.save(runs, tmp_path / "runs.csv")
-    table = pd.read_csv(tmp_path / "runs.csv", float_precision="round_trip")
-    table.to_csv(tmp_path / "runs.csv", sep=separator, decimal=decimal, index=False)
+    table = pd.read_csv(tmp_path / "runs.csv", dtype=str, na_filter=False)
+    table.iloc[:, :-1] = table.iloc[:, :-1].map(lambda cell: cell.replace(".", decimal))
+    table.to_csv(tmp_path / "runs.csv", sep=separator, index=False)
     assert jf.load(tmp_path / "runs.csv").identical(runs)

@@ -47,6 +47,7 @@ def test_lynx_and_hare():
     assert squared.loss == pytest.approx(594.745, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_pelts_give_no_evidence_of_a_fractional_order():
     found = jf.fit(
         LYNX.replace(scheme="pece", dt=0.01), PELTS, FREE | {"order": (0.1, 1)}, "log", 16
@@ -155,7 +156,8 @@ def test_a_fit_saves_loads_and_draws(tmp_path):
     assert pd.read_csv(tmp_path / "fit.csv").value[0] == pytest.approx(found.values["k"])
 
 
-@pytest.mark.parametrize("seeds", [3, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [3, 200])
 def test_an_order_of_seven_tenths_is_recovered(seeds):
     model = jf.Model.from_equations({"x": "r*x*(1 - x/K)"}, {"r": 0.8, "K": 50})
     truth = {"order": 0.7, "r": 0.8, "K": 50, "y0.x": 4}

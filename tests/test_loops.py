@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import quick_only
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfrac as jf
@@ -20,7 +21,7 @@ RHS = {
 }
 
 
-@pytest.mark.parametrize("scheme", ["rk4", "pece"])
+@pytest.mark.parametrize("scheme", quick_only(["rk4", "pece"], "rk4"))
 @pytest.mark.parametrize("name", RHS)
 def test_tuned_tiles_equal_a_plain_vmap(name, scheme, monkeypatch):
     monkeypatch.setattr("jaxfrac.batch.plans.cores", lambda: 1)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import reference
+from marks import quick_only
 from numpy.testing import assert_allclose
 
 import jaxfrac as jf
@@ -98,7 +99,10 @@ def test_rabinovich_fabrikant_with_restarts():
     assert_allclose(found.exponent, (0.061, 0.004, -1.832), atol=6e-4)
 
 
-@pytest.mark.parametrize("name", [x for x in jf.schemes.names() if jf.schemes.get(x).memory])
+WITH_MEMORY = [name for name in jf.schemes.names() if jf.schemes.get(name).memory]
+
+
+@pytest.mark.parametrize("name", quick_only(WITH_MEMORY, "pece", "grunwald_letnikov"))
 def test_the_spectrum_of_a_linear_system(name):
     orders = np.array([(0.9, 0.6, 0.75), (0.7, 0.7, 0.7), (1, 1, 1)])
     members = {f"order.{state}": orders[:, i] for i, state in enumerate("xyz")}

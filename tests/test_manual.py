@@ -5,6 +5,7 @@ import tomllib
 
 import pytest
 from click.testing import CliRunner
+from marks import quick_only
 
 import jaxfrac as jf
 from experiments.manual import ROOT, run_page
@@ -13,6 +14,7 @@ from jaxfrac.cli import main
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 WITH_CODE = [page for page in PAGES if re.search(r"```(?!text)\w", page.read_text("utf-8"))]
 STUDIES = sorted((ROOT / "configs").rglob("*.toml"))
+QUICK = [path for path in STUDIES if path.stem not in ("chen_order", "lynx_hare")]
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.stem)
@@ -21,7 +23,7 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
     assert run_page(page, tmp_path) > 0
 
 
-@pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", quick_only(STUDIES, *QUICK), ids=lambda path: path.stem)
 def test_a_study_runs_with_fewer_members(path, tmp_path):
     text = re.sub(r"count = \d+", "count = 4", path.read_text("utf-8"))
     text = re.sub(r'path = "', f'path = "{path.parent.as_posix()}/', text)

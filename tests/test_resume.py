@@ -85,6 +85,7 @@ def test_a_run_killed_again_and_again_resumes_to_the_same_bits(study):
     assert_finished(study)
 
 
+@pytest.mark.slow
 def test_two_runs_share_a_folder(study):
     runs = [start(study), start(study)]
     said = "".join(run.communicate()[0] for run in runs)

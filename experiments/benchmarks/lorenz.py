@@ -11,7 +11,7 @@ from experiments.benchmarks.timing import Call, report, side_by_side
 STEPS, MEMBERS, ORDER, DT = 8192, 1024, 0.9, 0.005
 STARTS = 1 + np.linspace(0, 1, MEMBERS)[:, None] * [1, 0, 0]
 ORDERS = np.linspace(ORDER, 0.95, MEMBERS)
-BATCHES = (8, 32, 128)  # FDEint's cost for each member is flat, and the least of these counts.
+BATCHES = (16, 128)  # FDEint's cost for each member is flat, and the least of these counts.
 CHAOTIC_ORDER, INTERVAL = 0.995, 64
 
 

@@ -17,7 +17,7 @@ import numpy as np
 CORES = len(os.sched_getaffinity(0))
 Call = Callable[[], Any]
 Setup = Callable[[], Call]  # It imports what it needs, and returns the call to time.
-_ROUNDS, _SECONDS = 15, 20  # A contender is timed so often, or until it has taken so long.
+_ROUNDS, _SECONDS = 25, 10  # A contender is timed so often, or until it has taken so long.
 _calls: list[Call] = []
 
 

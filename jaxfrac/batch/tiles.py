@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxfrac.batch.members import Members
 from jaxfrac.batch.plans import Plan
@@ -58,12 +58,12 @@ def _compiled(kernel: Any, settings: Hashable, structure: Any, shapes: Any, devi
     problem, knobs, _ = arguments = structure.unflatten(shapes)
     if not problem._wide:
         tile = tuned(tile, max(map(len, knobs.values()), default=1) // len(devices))
-    shardings: Any = SingleDeviceSharding(devices[0])
+    spread, whole = PartitionSpec("member"), PartitionSpec()
+    mesh, specs = Mesh(np.array(devices), ("member",)), (whole, whole, whole)
     if len(devices) > 1:
-        spread, whole = PartitionSpec("member"), PartitionSpec()
-        mesh, specs = Mesh(np.array(devices), ("member",)), (whole, spread, whole)
+        specs = (whole, spread, whole)
         tile = jax.shard_map(tile, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)
-        shardings = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
+    shardings = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
     options = OPTIONS if devices[0].platform == "cpu" else None
     return jax.jit(tile, in_shardings=shardings).lower(*arguments).compile(options)
 

@@ -26,6 +26,13 @@ def test_each_figure(model, order, values, point, multiplier):
     (fixed,) = jf.equilibria(as_map, box=(1e-3, 1e3))
     assert_allclose(fixed.y, point, atol=5e-7)
     assert np.abs(fixed.multipliers).max() == pytest.approx(multiplier, abs=5e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "order", "values", "point"), [x[:4] for x in FIGURES])
+def test_each_figure_as_printed_and_relaxed(model, order, values, point):
+    params = dict(zip(model.params, values, strict=True))
+    as_map = jf.Problem(model, (0.5, 0.5), scheme="map", params=params)
     printed = as_map.replace(scheme="centroid", order=order, dt=0.05, steps=200)
     assert not jf.equilibria(printed, box=(1e-3, 1e3))
     assert (jf.solve(printed).y[1:] > 0.5).all()
