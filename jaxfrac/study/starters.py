@@ -64,7 +64,7 @@ _STARTERS = {
         (25, 10), _flow(0.8, 0.01, "nsfd", t_end=30), "order = [0.6, 0.8, 0.9, 0.99]", _RUNS
     ),
     "logistic_lotka_volterra": _Starter(
-        (0.2, 0.3), _flow(0.95, 0.25, t_end=300), "order = [0.85, 0.95, 1.0]", _RUNS
+        (0.2, 0.3), _flow(0.95, 0.25, "modified_trapezoid", 300), "order = [0.85, 0.95, 1.0]", _RUNS
     ),
     **dict.fromkeys(
         ("mutualism", "mutualism_dimensional"),
