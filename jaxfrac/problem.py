@@ -77,7 +77,7 @@ class Problem:
         scheme, states = _scheme(scheme), model.states
         if y0 is None:
             raise InputError(f"y0 is missing. Give a starting value for {listed(states)}.")
-        if dt is None and scheme.name != "map":
+        if dt is None and not scheme.iterates:
             raise InputError('dt is missing. Give a step size, or scheme="map" for a map.')
         if isinstance(order, Mapping):
             order = by_state("order", order, states)
@@ -172,7 +172,7 @@ class Problem:
         values, scheme = np.ravel(values), self.scheme
         if name == "dt" and (values <= 0).any():
             raise InputError(f"dt must be above 0, not {values.min():g}.")
-        if name == "dt" and scheme.name == "map" and (values != 1).any():
+        if name == "dt" and scheme.iterates and (values != 1).any():
             raise InputError('the scheme "map" has dt = 1. Leave dt out, or use another scheme.')
         if name.partition(".")[0] == "order" and not scheme.allows(values).all():
             order = values[~scheme.allows(values)][0]

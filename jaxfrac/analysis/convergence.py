@@ -45,7 +45,7 @@ def convergence(
         array([nan,  1.])
     """
     steps = checked(problem)._steps_to_run()
-    if problem.scheme.name == "map":
+    if problem.scheme.iterates:
         raise InputError('the scheme "map" has no step size to converge in.')
     check_names(problem.model.states, ("error", "observed_order"))
     end = problem.t_end if problem.t_end is not None else float(problem.t0 + steps * problem.dt)

@@ -61,7 +61,7 @@ def spectrum(equation: Equation, y: np.ndarray) -> Spectrum:
     noise = np.fmax(
         np.abs(shifted - size.min(-1, keepdims=True)), 1e-14 * size.max(-1, keepdims=True)
     )
-    is_map = equation.problem.scheme.name == "map"
+    is_map = equation.problem.scheme.iterates
     return Spectrum(values + is_map, size <= noise, is_map)
 
 

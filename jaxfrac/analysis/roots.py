@@ -31,7 +31,7 @@ def _residual(problem: Problem, y: Array) -> tuple[Array, Array]:
 
     def residual(y: Array) -> Array:
         f = system.f(system.time(0), y)
-        return f - y if problem.scheme.name == "map" else f
+        return f - y if problem.scheme.iterates else f
 
     return residual(y), one_sided_jacobian(residual, y)
 

@@ -153,7 +153,7 @@ def _check(problem: Problem, cells: Observations) -> None:
     cells.refuse(cells.t < t0 - 1e-9 * dt, f"before t0 = {t0:g}. Set t0, or leave those rows out.")
     if cells.t.max() <= t0:
         raise InputError(f"data has no time after t0 = {t0:g}.")
-    if problem.scheme.name == "map":
+    if problem.scheme.iterates:
         off_grid = np.abs(cells.t - t0 - np.round(cells.t - t0)) > 1e-9
         cells.refuse(off_grid, "but a map has values only at whole steps.")
     if cells.t.min() - t0 > 10 * np.ptp(cells.t) > 0:

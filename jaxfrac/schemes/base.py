@@ -94,6 +94,7 @@ class Scheme(abc.ABC):
         memory: Whether a step depends on more than the state before it.
         implicit: Whether a step solves an equation, so that a failure is Newton's.
         flow: Whether its steps sample a continuous solution, which may be interpolated.
+        iterates: Whether f gives the next state itself, so that dt is 1.
     """
 
     name: ClassVar[str]
@@ -101,6 +102,7 @@ class Scheme(abc.ABC):
     memory: ClassVar[bool] = False
     implicit: ClassVar[bool] = False
     flow: ClassVar[bool] = True
+    iterates: ClassVar[bool] = False
 
     @abc.abstractmethod
     def build(self, system: System) -> Stepper:

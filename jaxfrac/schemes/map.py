@@ -10,6 +10,7 @@ class Map(Scheme):
 
     name = "map"
     flow = False
+    iterates = True
 
     def build(self, system: System) -> Stepper:
         def advance(state: State, n: Array, past: None) -> State:
