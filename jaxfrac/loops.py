@@ -18,11 +18,12 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jaxfrac.lanes import ELEMENTWISE, MOVES
 
 # Each core has a thread with tiles of its own, so XLA's threads would only get in the way.
-OPTIONS: Any = {
-    "xla_cpu_prefer_vector_width": 512,
+OPTIONS: dict[str, str | bool | int] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+if jax.__version_info__ >= (0, 12):  # Earlier, atan comes out wrong in vectors of this width.
+    OPTIONS["xla_cpu_prefer_vector_width"] = 512
 _FEWEST_MEMBERS = 16
 _MARK_LOOPS = jax.__version_info__ < (0, 11)
 _CALLS = ("jit", "remat2")

@@ -64,8 +64,19 @@ def _compiled(kernel: Any, settings: Hashable, structure: Any, shapes: Any, devi
         specs = (whole, spread, whole)
         tile = jax.shard_map(tile, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)
     shardings = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
-    options = OPTIONS if devices[0].platform == "cpu" else None
-    return jax.jit(tile, in_shardings=shardings).lower(*arguments).compile(options)
+    options = OPTIONS if devices[0].platform == "cpu" else {}
+    return _compile(jax.jit(tile, in_shardings=shardings).lower(*arguments), options)
+
+
+def _compile(lowered: jax.stages.Lowered, options: dict[str, str | bool | int]) -> Any:
+    """Compile without the options that this XLA refuses. They only save time."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        others = {name: value for name, value in options.items() if name not in str(error)}
+        if others == options:
+            raise
+        return _compile(lowered, others)
 
 
 class Runner:
