@@ -5,12 +5,14 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
+import pytest
 from click.testing import CliRunner
 from matplotlib.text import Text
 
 import jaxfrac as jf
 from experiments.papers.report import Table, write_report
 from jaxfrac.cli import main
+from jaxfrac.study.text import read_tables
 
 LABELS = ["=SUM(A1)", "_first", r"costs $5 \frac or $6", 'β, "quoted"']
 
@@ -60,3 +62,17 @@ def test_the_index_page(tmp_path):
     write_report([SimpleNamespace(__doc__="<h1>β", items=lambda: [table])], tmp_path)
     page = (tmp_path / "index.html").read_text("utf-8")
     assert all(x in page for x in ("a &lt; b &amp; c", "&lt;script&gt;", "&lt;h1&gt;β"))
+
+
+@pytest.mark.parametrize("encoding", ["shift_jis", "big5", "gbk", "euc_kr", "iso2022_jp"])
+@pytest.mark.parametrize("text", ['a = "表"', 'a = "功能"', "表 = 1", 'a = """\n# 功能"""'])
+def test_a_study_in_a_legacy_encoding(tmp_path, encoding, text):
+    (tmp_path / "a.toml").write_text(text, encoding)
+    with pytest.raises(jf.InputError, match="encoding other than UTF-8"):
+        read_tables(tmp_path / "a.toml")
+
+
+def test_a_legacy_encoding_in_comments_hides_no_other_fault(tmp_path):
+    (tmp_path / "a.toml").write_text('a = "#" # "表"\nb = True', "shift_jis")
+    with pytest.raises(jf.InputError, match="line 2.*lower case"):
+        read_tables(tmp_path / "a.toml")

@@ -6,12 +6,10 @@ from pathlib import Path
 
 from jaxfrac.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 
 
 def read_bytes(path: Path, most: int, remedy: str) -> bytes:
@@ -28,8 +26,8 @@ def read_bytes(path: Path, most: int, remedy: str) -> bytes:
 
 def unicode_encoding(raw: bytes) -> str:
     """Return the encoding that a byte-order mark or a pattern of zeros shows, or else UTF-8."""
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
+    for name, marks in _MARKS.items():
+        if raw.startswith(marks):
             return name
     even, odd = raw[:200:2].count(0), raw[1:200:2].count(0)
     if max(even, odd) > len(raw[:200]) / 4 and not min(even, odd):

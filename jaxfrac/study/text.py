@@ -10,6 +10,7 @@ from jaxfrac.files.text import decoded, read_bytes, unicode_encoding
 
 MOST_BYTES = 10_000_000
 _DEEP_KEY = r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}"""
+_STRING_OR_COMMENT = r"""("{3}[\s\S]*?"{3}|'{3}[\s\S]*?'{3}|"(?:\\.|[^"\n])*+"?|'[^'\n]*')|#.*"""
 _HINTS = (
     (r"[“”‘’„]", 'Use straight quotes ("), not curly ones.'),
     (r"[−–]\s*\.?\d", "Outside quotes, write a minus as -."),
@@ -29,16 +30,16 @@ def read_tables(path: Path) -> dict[str, Any]:
     text = decoded(raw, unicode_encoding(raw))
     if re.search(_DEEP_KEY, text):  # tomllib would take quadratic time.
         raise InputError("its keys nest too deeply.")
+    # A legacy code page does no harm in comments. Anywhere else, its letters would be a guess.
+    # ISO 2022 shifts to its letters with an escape, which TOML allows nowhere.
+    if "\x1b$" in text or "\ufffd" in text and "\ufffd" in re.sub(_STRING_OR_COMMENT, r"\1", text):
+        raise InputError("it has letters in an encoding other than UTF-8. Save it as UTF-8.")
     try:
-        tables = tomllib.loads(text)
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(_explained(error, text)) from None
     except (RecursionError, ValueError):
         raise InputError("its lists nest too deeply, or a number has too many digits.") from None
-    # A legacy code page does no harm in comments. Anywhere else, its letters would be a guess.
-    if "\ufffd" in text and "\ufffd" in repr(tables):
-        raise InputError("it has letters in an encoding other than UTF-8. Save it as UTF-8.")
-    return tables
 
 
 def _explained(error: Exception, text: str) -> str:
@@ -48,7 +49,5 @@ def _explained(error: Exception, text: str) -> str:
     line = lines[number - 1].strip()[:1000]
     code = re.sub(r'"[^"]*"', '""', line).partition("#")[0]
     hint = next((hint for pattern, hint in _HINTS if re.search(pattern, code)), "")
-    if "\ufffd" in code:
-        hint = "Save the file as UTF-8."
     cause = str(error).partition(" (at ")[0]
     return f"line {number}, `{line[:80]}`, is not valid TOML ({cause}). {hint}".strip()
