@@ -4,14 +4,13 @@ import os
 import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 from jaxfrac.errors import InputError
 
 DRAFT = ".draft-"  # how the name of a file begins while it is being written
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     """Return `path` as a Path, with ~ expanded."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"expected the path of a file, not {path!r:.60}.")
@@ -32,7 +31,7 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"cannot write to {folder}: {nearest} is read-only. Choose another.")
 
 
-def write_whole(writers: Mapping[Path, Callable[[Path], Any]]) -> None:
+def write_whole(writers: Mapping[Path, Callable[[Path], object]]) -> None:
     """Let each writer fill a draft, and give the drafts their names once all are complete."""
     drafts = {path: path.with_name(f"{DRAFT}{uuid.uuid4().hex}{path.suffix}") for path in writers}
     for path in writers:

@@ -5,7 +5,6 @@ import numbers
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -23,7 +22,7 @@ def _is_table(path: Path) -> bool:
     return path.suffix.lower() == ".csv"
 
 
-def writer(result: Any, path: Path) -> Callable[[Path], Any]:
+def writer(result: object, path: Path) -> Callable[[Path], None]:
     """Return the function that writes `result` in the format that `path` names."""
     data = as_dataset(result)
     data = data.assign_attrs({"format_version": RESULT_FORMAT} | data.attrs)
@@ -32,7 +31,7 @@ def writer(result: Any, path: Path) -> Callable[[Path], Any]:
     return functools.partial(write_netcdf, data)
 
 
-def save(result: Any, path: str | os.PathLike[str]) -> None:
+def save(result: object, path: str | os.PathLike[str]) -> None:
     """Save a result as netCDF (.nc) or CSV (.csv). An older file stays until the new is whole."""
     target = as_path(path)
     write_whole({target: writer(result, target)})

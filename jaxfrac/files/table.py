@@ -2,7 +2,7 @@
 
 There is a row for each point of the dims and a column for each variable. Variables whose dims are
 unrelated, as a fit's knobs and its curves, get blocks of rows of their own. What else it takes to
-rebuild the Dataset is JSON in the first cell of a last column, `_jaxfrac`: comment lines would
+rebuild the Dataset is JSON at the top of a last column, `_jaxfrac`: comment lines would
 break `read.csv`, and a second file would get lost.
 """
 
@@ -11,17 +11,19 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import orjson
 import pandas as pd
 import xarray as xr
+from jaxtyping import Shaped
 
 from jaxfrac.errors import InputError
 from jaxfrac.files.text import unicode_encoding
 
 _LAYOUT = "_jaxfrac"
+_PIECE = 32_000  # characters: a spreadsheet cuts a cell at 32,767
+_MORE = "&"  # begins each later piece, which might else pass for a number or a formula
 _ROWS_AT_ONCE = 100_000
 
 
@@ -29,7 +31,7 @@ def _quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-def _cells(values: np.ndarray) -> list[str]:
+def _cells(values: Shaped[np.ndarray, " row"]) -> list[str]:
     """Format a column. Each run of equal values, as along a repeated dim, is formatted once."""
     starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
     unique = values[starts]
@@ -63,16 +65,14 @@ def _blocks(dims: Iterable[Sequence[str]], sizes: Mapping[str, int]) -> list[dic
 def write_table(data: xr.Dataset, path: Path) -> None:
     """Write `data` to `path`, with every number to its last bit."""
     sizes = {str(dim): size for dim, size in data.sizes.items()}
-    described: Any = {k: [v.dims, v.dtype.str, v.attrs] for k, v in data.variables.items()}
+    described = {k: (v.dims, v.dtype.str, v.attrs) for k, v in data.variables.items()}
     layout = {"attrs": data.attrs, "sizes": sizes, "coords": [*data.coords], "variables": described}
-    note = _quoted(json.dumps(layout, default=lambda value: value.tolist()))
-    blocks = _blocks((dims for dims, *_ in described.values()), sizes)
+    note = json.dumps(layout, default=lambda value: value.tolist())
+    pieces = (_quoted(_MORE * (i > 0) + note[i : i + _PIECE]) for i in range(0, len(note), _PIECE))
+    blocks = _blocks((tuple(map(str, v.dims)) for v in data.variables.values()), sizes)
     names = list(dict.fromkeys([*blocks[0], *data.coords, *data.data_vars]))
     variables = [data[name].variable for name in names]
-    texts = [
-        *map(str, names),
-        *(x for v in variables if v.dtype.kind in "UO" for x in v.values.flat),
-    ]
+    texts = [*names, *(x for v in variables if v.dtype.kind in "UO" for x in v.values.flat)]
     # Spreadsheets read Greek letters rightly only after a byte-order mark.
     encoding = "utf-8" if all(str(text).isascii() for text in texts) else "utf-8-sig"
     with path.open("w", encoding=encoding, newline="") as file:
@@ -87,8 +87,9 @@ def write_table(data: xr.Dataset, path: Path) -> None:
             for first in range(0, math.prod(block.values()), _ROWS_AT_ONCE):
                 cells = (_cells(column.flat[first : first + _ROWS_AT_ONCE]) for column in columns)
                 rows = list(map(",".join, zip(*cells, strict=True)))
-                file.write(f"{rows[0]},{note}\n" + ",\n".join([*rows[1:], ""]))
-                note = ""
+                noted = [f"{row},{piece}\n" for row, piece in zip(rows, pieces, strict=False)]
+                file.write("".join(noted) + ",\n".join([*rows[len(noted) :], ""]))
+        file.writelines(f"{',' * len(names)}{piece}\n" for piece in pieces)
 
 
 def _heading(name: str) -> str:
@@ -98,11 +99,12 @@ def _heading(name: str) -> str:
 def read_table(path: Path) -> xr.Dataset:
     """Read what `write_table` wrote."""
     table = _texts(path)
-    layout = json.loads(table[_LAYOUT][0])
+    more = [cell[1:] for cell in table[_LAYOUT].tolist() if cell.startswith(_MORE)]
+    layout = json.loads(table[_LAYOUT][0] + "".join(more))
     sizes, described = layout["sizes"], layout["variables"]
     blocks = _blocks((dims for dims, *_ in described.values()), sizes)
     ends = np.cumsum([0, *(math.prod(block.values()) for block in blocks)])
-    if len(table) != ends[-1]:
+    if len(table) < ends[-1] or table[ends[-1] :].drop(columns=_LAYOUT).ne("").any(axis=None):
         raise InputError(f"it has {len(table):,} rows of the {ends[-1]:,} that were saved.")
     variables = {}
     for name, (dims, dtype, attrs) in described.items():
@@ -138,11 +140,11 @@ def _texts(path: Path) -> pd.DataFrame:
     return table.rename(columns=lambda name: name.strip().removeprefix("'"))
 
 
-def _values(name: str, cells: np.ndarray, dtype: str) -> np.ndarray:
+def _values(name: str, cells: Shaped[np.ndarray, "*dim"], dtype: str) -> Shaped[np.ndarray, "*dim"]:
     kind, flat = np.dtype(dtype).kind, cells.ravel().tolist()
     try:
         if kind == "b":
-            values: list[Any] = [["FALSE", "TRUE"].index(cell.upper()) for cell in flat]
+            values: Sequence[float | str] = [["FALSE", "TRUE"].index(cell.upper()) for cell in flat]
         elif kind in "iuf":
             values = [float(cell or "nan") if kind == "f" else int(cell) for cell in flat]
         else:

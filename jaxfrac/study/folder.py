@@ -6,6 +6,8 @@ import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import filelock
+
 from jaxfrac.atomic import DRAFT
 from jaxfrac.batch.placement import placement
 
@@ -30,17 +32,23 @@ def claimed(out: Path, say: Callable[[str], None]) -> Iterator[None]:
 @contextlib.contextmanager
 def _locked(folder: Path, say: Callable[[str], None]) -> Iterator[bool]:
     """Wait for any other run, and yield whether locks work here. A lock dies with its process."""
-    with contextlib.ExitStack() as stack:
-        locked = False
-        with contextlib.suppress(ImportError, OSError):  # as on Windows
-            import fcntl
-
-            handle = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, handle)
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                say(f"Waiting for another run that writes to {folder}.")
-                fcntl.flock(handle, fcntl.LOCK_EX)
-            locked = True
-        yield locked
+    path = folder / ".lock"
+    lock = filelock.FileLock(path, fallback_to_soft=False)
+    with contextlib.suppress(OSError):  # Some file systems have no locks.
+        while not lock.is_locked:
+            with path.open("a") as before:
+                try:
+                    lock.acquire(blocking=False)
+                except filelock.Timeout:
+                    say(f"Waiting for another run that writes to {folder}.")
+                    lock.acquire()
+                # The last holder removes the file, and a lock on that one keeps nobody out.
+                with path.open("a") as after:
+                    if not os.path.sameopenfile(before.fileno(), after.fileno()):
+                        lock.release()
+    try:
+        yield lock.is_locked
+    finally:
+        with contextlib.suppress(OSError):
+            path.unlink()
+        lock.release()
