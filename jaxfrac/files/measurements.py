@@ -1,17 +1,20 @@
 """Measured data, from files as people save them."""
 
 import os
+import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxfrac.atomic import as_path
 from jaxfrac.errors import InputError, listed, located, one_of, unknown
-from jaxfrac.files.cells import Cell, are_dates, dates, decimal_mark, number, numbers
-from jaxfrac.files.sheets import Sheet, plain, read_sheet
+from jaxfrac.files import cells as read
+from jaxfrac.files.cells import Cell, number, plain
+from jaxfrac.files.rows import Sheet
+from jaxfrac.files.sheets import read_sheet
 from jaxfrac.fitting.observations import TIME_NAMES, days
 
 
@@ -19,7 +22,7 @@ def read_data(
     path: str | os.PathLike[str],
     time: str | None = None,
     columns: Mapping[str, str] | Sequence[str] | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     *,
     experiment: str | None = None,
     sheet: str | None = None,
@@ -43,7 +46,7 @@ def read_data(
     """
     source = as_path(path)
     with located(str(source)):
-        columns = _read_columns(columns)
+        columns = None if columns is None else _read_columns(columns)
         if not isinstance(where, Mapping | None):
             raise InputError('where must map columns to values, as in {"site": "A"}.')
         labels = [*(where or {}), *([] if experiment is None else [experiment])]
@@ -57,17 +60,17 @@ def read_data(
         if columns is None:
             taken = {table.place(name) for name in (time, *labels)}
             columns = _read_columns([x for i, x in enumerate(table.header) if x and i not in taken])
-        assert columns is not None
         table = _kept(table, columns, where or {})
         data = _dataset(table, time, columns, decimal, date_format)
         if experiment is not None:
-            data.coords["experiment"] = ("t", list(map(_label, _filled(table, experiment))))
+            data.coords["experiment"] = ("t", names := _labels(table, experiment))
+            if table.legacy and not "".join(names).isascii():
+                doubt = f'The letters in "{experiment}" are a guess. Save {source} as UTF-8.'
+                warnings.warn(doubt, stacklevel=2)
     return data.isel(t=np.argsort(data["t"].values, kind="stable"))
 
 
-def _read_columns(given: Any) -> dict[str, str] | None:
-    if given is None:
-        return None
+def _read_columns(given: object) -> dict[str, str]:
     if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
         given = {name: name for name in given}
     if not isinstance(given, Mapping) or not given or {"t", "experiment"} & set(given):
@@ -77,70 +80,61 @@ def _read_columns(given: Any) -> dict[str, str] | None:
 
 def _column(table: Sheet, name: str) -> list[Cell]:
     place = table.place(name)
-    return [Cell(cells[place], row, table.header[place]) for row, cells in table.rows]
+    return [Cell(cells[place], row, table.header[place]) for row, cells, _ in table.rows]
 
 
-def _filled(table: Sheet, name: str) -> list[Cell]:
+def _labels(table: Sheet, name: str) -> list[str]:
     cells = _column(table, name)
     for cell in (cell for cell in cells if cell.content == ""):
         raise cell.refusal("is blank in a row that has data. Fill it in.")
-    return cells
+    return [unicodedata.normalize("NFC", x) if isinstance(x, str) else plain(x) for x, *_ in cells]
 
 
-def _label(cell: Cell) -> str:
-    return cell.content if isinstance(cell.content, str) else plain(cell.content)
-
-
-def _kept(table: Sheet, columns: Mapping[str, str], where: Mapping[str, Any]) -> Sheet:
-    """Return the rows that hold a measurement and that `where` chooses."""
-
-    def only(chosen: Any) -> Sheet:
-        return table._replace(rows=[r for r, keep in zip(table.rows, chosen, strict=True) if keep])
-
+def _kept(table: Sheet, columns: Mapping[str, str], where: Mapping[str, object]) -> Sheet:
+    """Return the rows that `where` chooses. Only one without a measurement may lack its label."""
     for name, wanted in where.items():
-        used = [_column(table, column) for column in columns.values()]
-        blank = (not cell.content and cell.content != 0 for cell in _column(table, name))
-        empty = (all(cell.missing for cell in cells) for cells in zip(*used, strict=True))
-        table = only([not (a and b) for a, b in zip(blank, empty, strict=True)])
-        labels = list(map(_label, _filled(table, name)))
+        used = zip(table.rows, *(_column(table, x) for x in (name, *columns.values())), strict=True)
+        rows = [r for r, label, *x in used if label.content != "" or not all(c.missing for c in x)]
+        labels = _labels(table._replace(rows=rows), name)
         values = wanted if isinstance(wanted, list | tuple) else [wanted]
         chosen = {label for value in values for label in _matches(name, value, labels)}
-        table = only([label in chosen for label in labels])
+        table = table._replace(rows=[r for r, x in zip(rows, labels, strict=True) if x in chosen])
     if not table.rows:
         raise InputError("there are no rows of data under its header.")
     return table
 
 
-def _matches(name: str, value: Any, labels: list[str]) -> list[str]:
-    distinct = list(dict.fromkeys(labels))
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        alike = [x for x in distinct if value in (number(x, "."), number(x, ","))]
-    else:
-        alike = [x for x in distinct if plain(x) == plain(value)]
+def _matches(name: str, value: object, labels: list[str]) -> list[str]:
+    known = list(dict.fromkeys(labels))
+    figure = {value if isinstance(value, float) else number(str(value), ".")} - {None}
+    alike = [x for x in known if plain(x) == plain(value) or figure & {number(x, m) for m in ".,"}]
     if not alike:
-        raise unknown(value, f'a value in the column "{name}"', distinct)
+        raise unknown(value, f'a value in the column "{name}"', known)
     if value in alike and len(alike) > 1:
         warnings.warn(f'"{name}" holds {listed(alike)}. Only {value} is kept.', stacklevel=2)
-        return [value]
+        return [str(value)]
     return alike
 
 
 def _dataset(
-    table: Sheet, time: str, columns: Mapping[str, str], decimal: Any, date_format: str | None
+    table: Sheet, time: str, columns: dict[str, str], decimal: str | None, date_format: str | None
 ) -> xr.Dataset:
     cells = {key: _column(table, name) for key, name in columns.items()}
     times = _column(table, time)
     for cell in (cell for cell in times if cell.missing):
         raise cell.refusal("is no time. Give one, or delete the row.")
-    dated = bool(date_format) or are_dates(times)
+    dated = bool(date_format) or read.are_dates(times)
     if decimal is None:
         numeric = [cell for column in cells.values() for cell in column] + times * (not dated)
-        others = [content for _, row in table.rows for content in row]
-        decimal = decimal_mark(numeric, others, table.separator)
+        others = [content for row in table.rows for content in row.cells]
+        decimal = read.decimal_mark(numeric, others, table.separator)
     decimal = one_of("a decimal mark", decimal, ".,")
-    variables = {key: ("t", numbers(column, decimal)) for key, column in cells.items()}
-    if not dated:
-        return xr.Dataset(variables, {"t": numbers(times, decimal)})
-    moments = dates(times, date_format)
+    variables = {key: ("t", read.numbers(column, decimal)) for key, column in cells.items()}
+    if dated:
+        moments = read.dates(times, date_format)
+    elif read.are_serial_dates(times[0].column, t := read.numbers(times, decimal)):
+        moments = pd.to_datetime(t, unit="D", origin="1899-12-30").round("ms")
+    else:
+        return xr.Dataset(variables, {"t": t})
     origin = moments.min().tz_localize(None).isoformat()
     return xr.Dataset(variables, {"t": days(moments)}, {"first_date": origin})

@@ -3,15 +3,17 @@
 import csv
 import datetime
 import io
+import itertools
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxfrac.errors import InputError, listed, one_of, unknown
+from jaxfrac.files.cells import Content, plain
+from jaxfrac.files.rows import COMMENT, Row, Sheet, data_rows
 from jaxfrac.files.text import decoded, read_bytes, unicode_encoding
 
 MOST_BYTES = 50_000_000
@@ -20,33 +22,10 @@ _HEADER_WITHIN, _HEADER_CHARACTERS = 500, 130_000  # rows, and their length in a
 _SEPARATORS = (",", ";", "\t", "|", " ")
 # Digits are the same in all of these, so the right one is that in which the names are found.
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp1253", "cp932", "gbk")
-_COMMENT = re.compile(r"""\s*"?\s*(#(?!N/?A|DIV|VALUE|REF|NUM|NAME|NULL)|//|%)""")
-
-Row = tuple[int, list[Any]]  # its number in the file, and its cells: text, or a workbook's floats
 
 
-class Sheet(NamedTuple):
-    header: list[str]
-    rows: list[Row]
-    separator: str = ""
-
-    def place(self, name: str) -> int:
-        """Return the index of a column. Letter case counts only if it has to."""
-        found = [i for i, cell in enumerate(self.header) if cell == name]
-        found = found or [i for i, cell in enumerate(self.header) if plain(cell) == plain(name)]
-        if len(found) > 1:
-            raise InputError(f'{len(found)} columns are called "{name}". Rename all but one.')
-        return found[0]
-
-
-def plain(cell: Any) -> str:
-    """Return a name without what people do not see as a difference."""
-    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("_", " ").split())
-
-
-def read_sheet(path: Path, names: Sequence[Sequence[str]], sheet: Any) -> Sheet:
-    """Return the table whose header has one of the alternatives for each of `names`."""
+def read_sheet(path: Path, names: Sequence[Sequence[str]], sheet: str | None) -> Sheet:
+    """Return the table whose header has one of the alternatives for each of `names`, time first."""
     raw = read_bytes(path, MOST_BYTES, "Keep only the rows and columns to fit")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old or encrypted workbook. Save it as .xlsx or CSV.")
@@ -56,16 +35,15 @@ def read_sheet(path: Path, names: Sequence[Sequence[str]], sheet: Any) -> Sheet:
         raise InputError("sheet goes with a workbook, and this file is text.")
     if sum(raw.count(mark.encode()) for mark in (*_SEPARATORS[:-1], "\n")) > _MOST_CELLS:
         raise InputError(f"it has over {_MOST_CELLS:,} cells. Keep only those to fit.")
-    encodings = [unicode_encoding(raw)]
-    if encodings == ["utf-8-sig"] and "\ufffd" in raw.decode(errors="replace"):
-        encodings = list(_CODE_PAGES)
+    legacy = unicode_encoding(raw) == "utf-8-sig" and "\ufffd" in raw.decode(errors="replace")
     seen: list[list[str]] = []
-    for encoding in encodings:
+    for encoding in _CODE_PAGES if legacy else [unicode_encoding(raw)]:
         lines = decoded(raw, encoding).split("\n")
-        for number, separator, header in _headers(lines):
+        for first, last, separator, header in _headers(lines):
             if _has(header, names):
-                rows = _aligned(header, _text_rows(lines, number, separator), lines)
-                return Sheet(header, rows, separator)
+                above = list(_text_rows(lines[:first], 0, separator, strict=False))
+                below = list(_text_rows(lines, last, separator, strict=True))
+                return data_rows(Sheet(header, below, separator, legacy), above, names[0])
             seen.append(header)
     raise _missing(seen, names)
 
@@ -80,30 +58,27 @@ def _count(header: list[str], names: Sequence[Sequence[str]]) -> int:
 
 
 def _missing(seen: list[list[str]], names: Sequence[Sequence[str]]) -> InputError:
-    def likeness(row: list[str]) -> tuple[int, bool]:
-        return _count(row, names), len(row) > 1
-
-    header = max(seen, key=likeness, default=[])
+    header = max(seen, key=lambda row: (_count(row, names), len(row) > 1), default=[])
     if not any(header):
         return InputError("it is empty.")
     absent = next((choices[0] for choices in names if not _count(header, [choices])), names[0][0])
     return unknown(absent, "a column of its header", [cell[:40] for cell in header if cell])
 
 
-def _headers(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
-    """Yield each reading of each early line. A header may be a comment, as NumPy writes it."""
-    early = list(enumerate("\n".join(lines[:_HEADER_WITHIN])[:_HEADER_CHARACTERS].split("\n"), 1))
-    ordinary = [(number, line) for number, line in early if not _COMMENT.match(line)]
-    comments = [(n, line.lstrip("#%/ ")) for n, line in early if _COMMENT.match(line)]
+def _headers(lines: list[str]) -> Iterator[tuple[int, int, str, list[str]]]:
+    """Yield each reading of each early row, after the range of its lines and its separator."""
+    early = "\n".join(lines[:_HEADER_WITHIN])[:_HEADER_CHARACTERS].split("\n")
+    ordinary = [(i, line) for i, line in enumerate(early) if not COMMENT.match(line)]
+    comments = [(i, line) for i, line in enumerate(early) if COMMENT.match(line)][::-1]
     for separators, group in (
         (_SEPARATORS[:-1], ordinary),
         (_SEPARATORS[-1:], ordinary),
-        (_SEPARATORS, comments[::-1]),
+        (_SEPARATORS, [(i, line.lstrip("#%/ ")) for i, line in comments]),  # as NumPy writes it
+        (_SEPARATORS, comments),  # as with a first column "% cover"
     ):
-        for number, line in group:
-            for separator in separators if line.strip() else ():
-                cells: list[str] = next(_reader([line], separator, strict=False), [])
-                yield number, separator, [_trimmed(cell) for cell in cells]
+        for (i, line), separator in itertools.product(group, separators):
+            row = next(_text_rows([line, *early[i + 1 : i + 10]], 0, separator, strict=False))
+            yield i, i + len(row.lines), separator, list(map(str, row.cells))
 
 
 def _trimmed(cell: str) -> str:
@@ -111,83 +86,41 @@ def _trimmed(cell: str) -> str:
     return cell[1:-1].strip() if len(cell) > 1 and cell[0] + cell[-1] in ("''", "“”") else cell
 
 
-def _reader(lines: list[str], separator: str, strict: bool) -> Any:
-    if separator == " ":
-        lines = [line.strip().replace("\t", " ") for line in lines]
-    tidied = (re.sub(rf'" +(?=[{separator}]|$)', '"', line) + "\n" for line in lines)
-    source = (line + "\n" for line in lines) if separator == " " else tidied
-    return csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
+def _text_rows(lines: list[str], start: int, separator: str, strict: bool) -> Iterator[Row]:
+    def tidied(i: int) -> str:
+        if separator == " ":
+            return lines[i].strip().replace("\t", " ") + "\n"
+        return re.sub(rf'" +(?=[{separator}]|$)', '"', lines[i]) + "\n"
+
+    while start < len(lines):
+        comment = COMMENT.match(lines[start])  # Its quotation marks need not pair.
+        source = map(tidied, range(start, start + 1 if comment else len(lines)))
+        paired = strict and not comment
+        reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=paired)
+        try:
+            cells = list(map(_trimmed, next(reader)))
+        except csv.Error as error:
+            raise InputError(f"row {start + 1} has a stray quotation mark ({error}).") from None
+        yield Row(start + 1, cells or [""], lines[start : start + reader.line_num])
+        start += reader.line_num
 
 
-def _text_rows(lines: list[str], header: int, separator: str) -> list[Row]:
-    body = ["" if _COMMENT.match(line) else line for line in lines[header:]]
-    reader, rows = _reader(body, separator, strict=True), []
-    number = header + 1
-    try:
-        for cells in reader:
-            rows.append((number, [_trimmed(cell) for cell in cells]))
-            number = header + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"row {number} has a stray quotation mark ({error}).") from None
-    return rows
-
-
-def _aligned(header: list[str], rows: list[Row], lines: list[str] | None = None) -> list[Row]:
-    """Return the rows that hold data, each with a cell for each column."""
-    rows = [row for row in rows if any(cell != "" for cell in row[1]) and row[1] != header]
-    while rows and _is_note(rows[-1][1]):
-        rows.pop()
-    width = max(i + 1 for i, cell in enumerate(header) if cell)
-    if lines and rows and all(len(cells) == len(header) + 1 for _, cells in rows):
-        # R's write.table gives the column of row names no heading.
-        labels, counted = [cells[0] for _, cells in rows], map(str, range(1, len(rows) + 1))
-        quoted = all(lines[number - 1].startswith('"') for number, _ in rows)
-        named = quoted or labels == list(counted) or all(x[:1].isalpha() for x in labels)
-        if named and any(cells[-1] for _, cells in rows):
-            if (
-                not quoted
-                and any("," in line for line in lines)
-                and not any("." in x for x in lines)
-            ):
-                raise InputError(
-                    f"row {rows[0][0]} has a cell more than the header. Is the first a row's name, "
-                    "or does a decimal comma split a number? Name the column, or quote the number."
-                )
-            rows = [(number, cells[1:]) for number, cells in rows]
-    for number, cells in rows if lines else ():
-        if len(cells) < width or any(cells[len(header) :]):
-            raise InputError(
-                f"row {number} has {len(cells)} cell(s), but the header has {width} "
-                f"({listed(header[:width], 8)}). Put a number with a comma in quotes, and write NA "
-                "for a missing one."
-            )
-    return rows
-
-
-def _is_note(cells: list[Any]) -> bool:
-    filled = [cell for cell in cells if cell != ""]
-    return (
-        filled == cells[:1] and isinstance(filled[0], str) and filled[0][:4].strip("* ").isalpha()
-    )
-
-
-def _from_workbook(raw: bytes, names: Sequence[Sequence[str]], wanted: Any) -> Sheet:
+def _from_workbook(raw: bytes, names: Sequence[Sequence[str]], wanted: str | None) -> Sheet:
     pages = _pages(raw)
     if wanted is not None:
         pages = {wanted: pages[one_of("a sheet of it", wanted, pages)]}
     found, seen = {}, []
     for title, rows in pages.items():
-        for i, (_, cells) in enumerate(rows[:_HEADER_WITHIN]):
-            seen.append([cell if isinstance(cell, str) else plain(cell) for cell in cells])
+        for i, row in enumerate(rows[:_HEADER_WITHIN]):
+            seen.append([cell if isinstance(cell, str) else plain(cell) for cell in row.cells])
             if _has(seen[-1], names):
-                body = [row for row in rows[i + 1 :] if not _COMMENT.match(str(row[1][0]))]
-                found[title] = Sheet(seen[-1], _aligned(seen[-1], body))
+                found[title] = Sheet(seen[-1], rows[i + 1 :]), rows[:i]
                 break
     if len(found) > 1:
         raise InputError(f"the sheets {listed(found)} all have these columns. Give one as sheet.")
     if not found:
         raise _missing(seen, names)
-    return next(iter(found.values()))
+    return data_rows(*found.popitem()[1], names[0])
 
 
 def _pages(raw: bytes) -> dict[str, list[Row]]:
@@ -198,27 +131,43 @@ def _pages(raw: bytes) -> dict[str, list[Row]]:
             raise InputError(f"it unpacks to over {MOST_BYTES // 10**6} MB. Save the sheet as CSV.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They concern styles.
-            books = [openpyxl.load_workbook(io.BytesIO(raw), data_only=x) for x in (True, False)]
+            values = openpyxl.load_workbook(io.BytesIO(raw), data_only=True)
+            formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)
+            return {page.title: _page(page, formulas[page.title]) for page in values.worksheets}
     except InputError:
         raise
     except Exception as error:  # A damaged workbook raises errors of every kind.
         raise InputError(f"it is damaged, or not an .xlsx workbook ({error}).") from error
-    pages = {}
-    for page, formulas in zip(*(book.worksheets for book in books), strict=True):
-        if page.max_row * page.max_column > _MOST_CELLS:
-            raise InputError(f"the sheet {page.title} has over {_MOST_CELLS:,} cells.")
-        rows = zip(page.values, formulas.values, strict=False)
-        cells = [list(map(_cell, values, typed)) for values, typed in rows]
-        for area in page.merged_cells.ranges:
-            for row in cells[area.min_row : area.max_row]:  # A label that spans rows is in each.
-                row[area.min_col - 1] = cells[area.min_row - 1][area.min_col - 1]
-        pages[page.title] = list(enumerate(cells, 1))
-    return pages
 
 
-def _cell(value: Any, typed: Any) -> Any:
+def _page(values: Any, formulas: Any) -> list[Row]:  # openpyxl has no types.
+    """Return the rows in which something is written. Cells that only have a format do not count."""
+    formulas.reset_dimensions()
+    typed = {
+        (row, column): content
+        for row, contents in zip(range(1, values.max_row + 1), formulas.values, strict=False)
+        for column, content in enumerate(contents)
+        if content is not None
+    }
+    numbers, width = sorted({row for row, _ in typed}), max((i + 1 for _, i in typed), default=0)
+    if len(numbers) * width > _MOST_CELLS:
+        raise InputError(f"the sheet {values.title} has over {_MOST_CELLS:,} cells.")
+    rows: dict[int, list[Content]] = {row: [""] * width for row in numbers}
+    for (row, column), content in typed.items():
+        rows[row][column] = _content(values.cell(row, column + 1), content)
+    for area in values.merged_cells.ranges:  # A label that spans rows is in each.
+        if (area.min_row, column := area.min_col - 1) in typed:
+            for row in filter(rows.get, range(area.min_row, area.max_row + 1)):
+                rows[row][column] = rows[area.min_row][column]
+    return [Row(number, cells) for number, cells in rows.items()]
+
+
+def _content(cell: Any, typed: object) -> Content:
+    value = cell.value
     if value is None:  # A formula that was never calculated shows as its text, and is refused.
-        return "" if typed is None else str(typed)
+        return str(typed) if cell.data_type == "n" else ""
+    if isinstance(value, datetime.timedelta):
+        return value / datetime.timedelta(days=1)
     if isinstance(value, datetime.datetime):
         return value.isoformat()
     return float(value) if type(value) in (int, float) else str(value).strip()
