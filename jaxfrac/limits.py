@@ -1,10 +1,37 @@
-"""Refuse at once the work that cannot fit in memory."""
+"""The memory and cores that this process may use. Work that cannot fit is refused at once."""
 
 import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from jaxfrac.errors import InputError
+
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _cgroup_limits(controller: str, *files: str) -> Iterator[list[int]]:
+    """Yield the numbers in `files` for each cgroup that sets them, from this process's upwards.
+
+    Version 1 has a tree for each controller. Version 2 has one tree, whose controller is "".
+    """
+    own = Path()
+    with contextlib.suppress(OSError, ValueError):
+        for _, names, path in (x.split(":", 2) for x in _OWN_CGROUPS.read_text().splitlines()):
+            own = Path(path.lstrip("/")) if controller in names.split(",") else own
+    for group in (own, *own.parents):
+        with contextlib.suppress(OSError, ValueError):  # No limit is written "max", or -1.
+            texts = [(_CGROUPS / controller / group / name).read_text() for name in files]
+            if min(numbers := [int(word) for word in " ".join(texts).split()]) > 0:
+                yield numbers
+
+
+def cores() -> int:
+    """Return the number of cores that this process may keep busy."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quotas = [*_cgroup_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    quotas += _cgroup_limits("", "cpu.max")
+    return min([count or 1, *(-(-quota // period) for quota, period in quotas)])
 
 
 def memory() -> float:
@@ -12,8 +39,8 @@ def memory() -> float:
     limits = [2.0**40]
     with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for controller, name in (("memory", "memory.limit_in_bytes"), ("", "memory.max")):
+        limits += [limit for (limit,) in _cgroup_limits(controller, name)]
     with contextlib.suppress(ImportError):
         import resource
 

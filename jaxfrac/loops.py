@@ -18,7 +18,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jaxfrac.lanes import ELEMENTWISE, MOVES
 
 # Each core has a thread with tiles of its own, so XLA's threads would only get in the way.
-OPTIONS: dict[str, str | bool | int] = {
+OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }

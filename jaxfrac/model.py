@@ -189,7 +189,11 @@ class Model:
         return p.order_read
 
     def _evaluate(self, t: Array, y: Array, p: Params) -> Array:
-        return _as_state(self.rhs(t, y, p), y)
+        precision = jax.default_matmul_precision.value
+        if y.dtype == jnp.float32 or jax.default_backend() != "cpu":
+            precision = precision or "highest"  # A GPU would round float32 products to 10 bits.
+        with jax.default_matmul_precision(precision):
+            return _as_state(self.rhs(t, y, p), y)
 
     def _check(self, params: Mapping[str, Any]) -> None:
         """Trace `rhs` once, so that a mistake in it is reported before any compiling."""

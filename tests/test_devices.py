@@ -14,6 +14,7 @@ from sweeps import FEW_THEN_ALL, JOBS, LOGISTIC, LORENZ, R, assert_same
 
 import jaxfrac as jf
 from jaxfrac.batch import tiles
+from jaxfrac.batch.devices import read_devices, report
 from jaxfrac.batch.plans import plan_for
 from jaxfrac.batch.work import Work
 from jaxfrac.cli import main
@@ -50,7 +51,7 @@ def test_the_gpu_plan_gives_the_answers_of_the_cpu_plan(name, monkeypatch):
 
 
 class Card:
-    platform = "gpu"
+    platform, device_kind = "gpu", "a card"
 
     def __init__(self, free):
         self.free = free
@@ -59,7 +60,8 @@ class Card:
         return {"bytes_limit": self.free + 1e9, "bytes_in_use": 1e9}
 
 
-def test_the_gpu_plan_follows_free_memory():
+def test_the_gpu_plan_follows_free_memory(monkeypatch):
+    monkeypatch.setattr("jaxfrac.batch.plans.memory", lambda: 1e12)
     work = Work("ensemble", record, None, output=30_000)
     small, large = (plan_for(LORENZ, work, 10**7, (Card(free),)) for free in (4e9, 64e9))
     assert small.wide and large.tile == 16 * small.tile
@@ -67,13 +69,39 @@ def test_the_gpu_plan_follows_free_memory():
     assert plan_for(LORENZ, work, 100, (Card(64e9),) * 2).tile == 64
 
 
-def test_out_of_memory_halves_the_batch(monkeypatch):
+def test_the_batches_under_way_fit_the_host(monkeypatch):
+    monkeypatch.setattr("jaxfrac.batch.plans.memory", lambda: 8e9)
+    work = Work("ensemble", record, None, output=30_000)
+    plan = plan_for(LORENZ, work, 10**7, (Card(80e9),) * 4)
+    assert 8e9 / 20 < 2 * plan.threads * 4 * plan.tile * 8 * work.output < 8e9 / 4
+
+
+def test_a_job_that_fits_one_batch_is_cut_up_for_a_checkpoint(monkeypatch, tmp_path):
+    launched, launch, r = [], tiles.Runner._launch, np.linspace(2, 2.5, 2**17)
+
+    def failing_once(self, numbers, tile):
+        launched.append(numbers.start)
+        if numbers.stop == len(r) and launched.count(numbers.start) == 1:
+            raise OSError("cut off")
+        return launch(self, numbers, tile)
+
+    monkeypatch.setenv("JAXFRAC_PLAN", "gpu")
+    monkeypatch.setattr(tiles.Runner, "_launch", failing_once)
+    with pytest.raises(OSError, match="cut off"):
+        jf.ensemble(LOGISTIC, {"r": r}, save="final", checkpoint=tmp_path)
+    found = jf.ensemble(LOGISTIC, {"r": r}, save="final", checkpoint=tmp_path)
+    np.testing.assert_allclose(found.x, 1 - 1 / r)
+    assert launched.count(0) == 1
+
+
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_out_of_memory_halves_the_batch(monkeypatch, kind):
     expected, launch, most, tried = JOBS["diagram"](), tiles.Runner._launch, 4, []
 
     def tight(self, numbers, tile):
         tried.append(tile)
         if tile > most:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise kind("RESOURCE_EXHAUSTED: Out of memory")
         return launch(self, numbers, tile)
 
     monkeypatch.setenv("JAXFRAC_PLAN", "gpu")
@@ -149,6 +177,48 @@ def test_the_kernels_of_equilibria_lower_for_cuda(monkeypatch):
     monkeypatch.setattr(points, "_chunk", lower)
     JOBS["stability"]()
     assert len(seen) >= 2
+
+
+def mixing(t, y, p):
+    return jnp.outer(y, y) @ y
+
+
+@pytest.mark.parametrize(("chosen", "used"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH")])
+def test_products_in_a_model_are_in_full_unless_the_user_chose(chosen, used):
+    problem = jf.Problem(jf.Model(mixing, "x y".split()), [1, 2], dt=0.1, steps=2, scheme="euler")
+    gradient = jax.jit(jax.grad(lambda problem: jf.solve(problem).y.sum()))
+    with jax.default_matmul_precision(chosen):
+        text = jax.export.export(gradient, platforms=["cuda"])(problem.replace(dtype="float32"))
+    products = [line for line in text.mlir_module().splitlines() if ".dot_general" in line]
+    assert products and all(f"[{used}, {used}]" in line for line in products)
+
+
+def test_threads_work_in_the_precision_of_the_caller(monkeypatch):
+    seen = set()
+
+    def launch(self, numbers, tile):
+        seen.add((jnp.ones(1).dtype.name, jax.config.jax_default_matmul_precision))
+        raise Lowered
+
+    monkeypatch.setattr(tiles.Runner, "_launch", launch)
+    with jax.enable_x64(False), jax.default_matmul_precision("bfloat16"), pytest.raises(Lowered):
+        jf.ensemble(LOGISTIC.replace(dtype="float32"))
+    assert seen == {("float32", "bfloat16")}
+
+
+def test_a_gpu_is_chosen_when_jax_has_no_cpu(monkeypatch):
+    cards = [Card(2e9), Card(3e9)]
+
+    def local_devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu. Available backends are ['cuda']")
+        return cards
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    assert read_devices("cuda:1") == (cards[1],) and read_devices("gpu") == tuple(cards)
+    assert "3.0 GB free\nJobs will use gpu:0, gpu:1" in report()
+    with pytest.raises(jf.InputError, match="not a device here"):
+        read_devices("cpu")
 
 
 def test_devices_warns_of_an_unused_card(monkeypatch):

@@ -109,12 +109,10 @@ def test_wide_vectors_are_asked_for_only_where_they_are_right(monkeypatch, versi
     assert runpy.run_path(loops.__file__)["OPTIONS"].get("xla_cpu_prefer_vector_width") == width
 
 
-def test_only_the_options_that_xla_refuses_are_dropped(monkeypatch):
-    tried, compile_, sound = [], jax.stages.Lowered.compile, dict(loops.OPTIONS)
-    monkeypatch.setattr(
-        jax.stages.Lowered, "compile", lambda x, given: tried.append(given) or compile_(x, given)
-    )
+def test_an_option_that_xla_does_not_know_is_not_fatal(monkeypatch):
     monkeypatch.setitem(loops.OPTIONS, "xla_cpu_withdrawn", True)
-    monkeypatch.setitem(loops.OPTIONS, "xla_cpu_enable_fast_math", "of another type")
     check(["-x"], "float64", 1e-14)
-    assert len(tried) == 3 and tried[-1] == sound
+
+
+def test_this_xla_takes_the_options():
+    assert jax.jit(lambda x: -x).lower(1.0).compile(loops.OPTIONS)(1.0) == -1

@@ -5,6 +5,8 @@ import sys
 
 import pytest
 
+from jaxfrac import limits
+
 CAPPED = """
 import resource, signal, sys
 resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9,) * 2)
@@ -70,3 +72,52 @@ def test_refusals_under_a_cap(tmp_path):
     assert result.returncode == 0, result.stdout + result.stderr
     for line, (*_, cause) in zip(result.stdout.splitlines(), CASES, strict=True):
         assert cause in line
+
+
+JOB = "slurm/uid_7/job_42"
+CGROUPS = {
+    "version 1 under SLURM": (
+        f"5:cpuacct,cpu:/{JOB}/step_0\n4:memory:/{JOB}/step_0/task_0\n1:name=systemd:/other\n0::/",
+        {
+            f"memory/{JOB}/step_0/task_0/memory.limit_in_bytes": 9223372036854771712,
+            f"memory/{JOB}/memory.limit_in_bytes": 300_000_000,
+            "memory/other/memory.limit_in_bytes": 1000,
+            f"cpu/{JOB}/step_0/cpu.cfs_quota_us": -1,
+            f"cpu/{JOB}/step_0/cpu.cfs_period_us": 100_000,
+            f"cpu/{JOB}/cpu.cfs_quota_us": 125_000,
+            f"cpu/{JOB}/cpu.cfs_period_us": 50_000,
+        },
+    ),
+    "version 1 in a container, which sees its own group as the root": (
+        "3:cpu,cpuacct:/docker/ab\n2:memory:/docker/ab",
+        {
+            "memory/memory.limit_in_bytes": 300_000_000,
+            "cpu/cpu.cfs_quota_us": 300_000,
+            "cpu/cpu.cfs_period_us": 100_000,
+        },
+    ),
+    "version 2, nested": (
+        f"0::/{JOB}/step:0",
+        {
+            f"{JOB}/step:0/memory.max": "max",
+            f"{JOB}/step:0/cpu.max": "max 100000",
+            f"{JOB}/memory.max": 400_000_000,
+            f"{JOB}/cpu.max": "250000 100000",
+            "slurm/memory.max": 300_000_000,
+        },
+    ),
+    "no list of groups": (None, {"memory.max": 300_000_000, "cpu.max": "300000 100000"}),
+}
+
+
+@pytest.mark.parametrize("name", CGROUPS)
+def test_the_tightest_cgroup_sets_memory_and_cores(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    assert limits.cores() == 64 and limits.memory() > 4e8
+    own, files = CGROUPS[name]
+    for path, value in (files | ({"own": own} if own else {})).items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(f"{value}\n")
+    assert (limits.cores(), limits.memory()) == (3, 3e8)

@@ -3,16 +3,17 @@
 import contextlib
 import dataclasses
 import functools
+import os
 import pickle
 import sys
-import sysconfig
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 
-from jaxfrac.batch.devices import read_devices
+from jaxfrac.batch.devices import precision, read_devices
 from jaxfrac.batch.members import Members
 from jaxfrac.batch.plans import TILE_BYTES, cpu_tile, plan_for, power_below
 from jaxfrac.batch.tiles import Runner, in_parts, in_turn
@@ -22,6 +23,8 @@ from jaxfrac.problem import Problem
 from jaxfrac.version import VERSION
 
 _MOST_PER_TASK = 2**16
+_LIBRARIES = {"jax", "jaxfrac", *sys.stdlib_module_names}  # wherever they lie
+_UNPICKLABLE = (TypeError, ValueError, RuntimeError, pickle.PicklingError)
 
 
 def connect(address: str) -> Any:
@@ -36,44 +39,54 @@ def connect(address: str) -> Any:
         raise InputError(f"no Dask scheduler answers at {address} ({error}).") from None
 
 
-def packed(model: Any, *more: Any) -> bytes:
-    """Pickle a model and more. A user's own module goes by value, as the workers may lack it."""
+def _is_users(name: str, module: object) -> bool:
+    """Say whether this is a top-level module or package that was not installed."""
+    spec = None if "." in name or name in _LIBRARIES else getattr(module, "__spec__", None)
+    if spec is None or spec.name != name:
+        return False
+    places = [spec.origin] if spec.has_location else spec.submodule_search_locations or []
+    return any({"site-packages", "dist-packages"}.isdisjoint(Path(x).parts) for x in places)
+
+
+def _packed(*objects: object) -> bytes:
+    """Pickle the objects. The user's own code goes by value, as the workers may lack it."""
     import cloudpickle
 
-    module = sys.modules.get(getattr(model.rhs, "__module__", None) or "")
-    source = getattr(module, "__file__", None) or ""
-    installed = source.startswith((sysconfig.get_path("purelib"), sysconfig.get_path("stdlib")))
-    with contextlib.ExitStack() as stack:
-        if module and source and not installed and not module.__name__.startswith("jaxfrac"):
-            cloudpickle.register_pickle_by_value(module)
-            stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        try:
-            return cloudpickle.dumps((model, *more))
-        except (TypeError, pickle.PicklingError) as error:
-            raise InputError(f"the model cannot be sent to the workers: {error}") from error
+    with contextlib.suppress(*_UNPICKLABLE), contextlib.ExitStack() as stack:
+        for name, module in sys.modules.copy().items():
+            if _is_users(name, module) and name not in cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return cloudpickle.dumps(objects)
+    try:  # What cannot travel, the workers may be able to import.
+        return cloudpickle.dumps(objects)
+    except _UNPICKLABLE as error:
+        raise InputError(f"the model cannot be sent to the workers: {error}") from error
 
 
 # The same bytes give the same objects, so a worker compiles once for all its tasks.
-unpacked = functools.lru_cache(maxsize=32)(pickle.loads)
+_unpacked = functools.lru_cache(maxsize=32)(pickle.loads)
 
 
 def _setup() -> str:
-    return f"jaxfrac {VERSION} with {jax.dtypes.result_type(float)}"
+    return f"jaxfrac {VERSION} with JAX {jax.__version__}"
 
 
-def _task(code: bytes, setup: str, problem: Problem, part: Members, work: Work, tile: int) -> Any:
+def _task(
+    setup: str, x64: bool, products: str, code: bytes, rest: bytes, first: int, part: Members
+) -> list[Tile]:
     if setup != _setup():
         raise InputError(f"a worker runs {_setup()}, and the client {setup}. Make them the same.")
-    model, scheme, settings = unpacked(code)
-    problem = problem._unchecked(model=model, scheme=scheme)
-    work, devices = dataclasses.replace(work, settings=settings), read_devices(None)
-    plan = plan_for(problem, work, part.size, devices)
-    plan = plan if plan.wide else plan._replace(tile=tile)
-    return Runner(problem, part, work, plan, devices)(range(part.size))
-
-
-def _numbered(first: int, *arguments: Any) -> list[Tile]:
-    return [(range(first + x.start, first + x.stop), arrays) for x, arrays in _task(*arguments)]
+    # Workers may share a GPU. JAX reads this at its first array, so arrays come as bytes.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    with jax.enable_x64(x64), jax.default_matmul_precision(products):
+        (model, scheme, settings, _), (problem, work, tile) = _unpacked(code), pickle.loads(rest)
+        problem = problem._unchecked(model=model, scheme=scheme)
+        work, devices = dataclasses.replace(work, settings=settings), read_devices(None)
+        plan = plan_for(problem, work, part.size, devices)
+        plan = plan if plan.wide else plan._replace(tile=tile)
+        tiles = Runner(problem, part, work, plan, devices)(range(part.size))
+    return [(range(first + x.start, first + x.stop), arrays) for x, arrays in tiles]
 
 
 def _finished(future: Any) -> bool:
@@ -88,17 +101,27 @@ def cluster_tiles(
     client: Any, problem: Problem, members: Members, work: Work, ranges: list[range]
 ) -> Iterator[list[Tile]]:
     """Run `ranges` on the client's workers, which may still be waiting in a queue."""
-    code = packed(problem.model, problem.scheme, work.settings)
+    from distributed import KilledWorker
+
+    code = _packed(problem.model, problem.scheme, work.settings, precision())
     numbers = problem._unchecked(model=None, scheme=None)
     rest, tile = dataclasses.replace(work, settings=None), cpu_tile(problem, work, members.size)
-    threads = sum(client.nthreads().values()) or 16
-    # Several tasks a thread even out the load, and lose little with a worker.
-    size = min(members.size / (8 * threads), TILE_BYTES / 8 / work.output, _MOST_PER_TASK)
+    task = functools.partial(_task, _setup(), *precision(), code, _packed(numbers, rest, tile))
+
+    def ahead() -> int:  # Asked again and again, since workers come and go.
+        return 4 * max(sum(client.nthreads().values()), 16)
+
+    def size() -> int:  # Several tasks a thread even out the load, and lose little with a worker.
+        most = min(members.size / (2 * ahead()), TILE_BYTES / 8 / work.output, _MOST_PER_TASK)
+        return max(power_below(most), tile)
 
     def submit(part: range) -> Any:
-        own = members.part(part)
-        task = functools.partial(_numbered, part.start, code, _setup(), numbers, own, rest, tile)
-        return client.submit(task, pure=False)
+        return client.submit(functools.partial(task, part.start, members.part(part)), pure=False)
 
-    parts = in_parts(ranges, max(power_below(size), tile))
-    yield from in_turn(submit, _finished, parts, 4 * max(threads, 16))
+    parts = (part for large in in_parts(ranges, size()) for part in in_parts([large], size()))
+    try:
+        yield from in_turn(submit, _finished, parts, ahead)
+    except KilledWorker as error:
+        raise OSError("workers kept dying. They may need more memory: see their logs") from error
+    except ImportError as error:
+        raise InputError(f"the workers lack code that cannot be sent: {error}.") from error

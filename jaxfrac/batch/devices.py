@@ -1,30 +1,29 @@
 """The devices that JAX has found, and which of them to use."""
 
+import contextlib
 import glob
 import os
 import shutil
 import warnings
-from typing import Any
 
 import jax
+from jax import Device
 
 from jaxfrac.errors import InputError, listed, one_of
+from jaxfrac.limits import cores
 
-_CUDA_ADVICE = 'Install the cuda extra: pip install "jaxfrac[cuda]", or ".[cuda]" in a checkout.'
-
-
-def cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_CUDA_ADVICE = 'Install the extra for your CUDA, as in pip install "jaxfrac[cuda13]" or [cuda12].'
 
 
-def _named() -> dict[str, list[Any]]:
-    kinds = {device.platform: None for device in jax.local_devices()} | {"cpu": None}
-    named = {kind: list(jax.local_devices(backend=kind)) for kind in kinds}
-    return named | {f"{kind}:{i}": [x] for kind in kinds for i, x in enumerate(named[kind])}
+def _named() -> dict[str, list[Device]]:
+    default = jax.local_devices()
+    named = {default[0].platform: default}
+    with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+        named["cpu"] = jax.local_devices(backend="cpu")
+    return named | {f"{kind}:{i}": [x] for kind in named for i, x in enumerate(named[kind])}
 
 
-def read_devices(given: Any) -> tuple[Any, ...]:
+def read_devices(given: object) -> tuple[Device, ...]:
     """Return the devices that "cpu", "gpu", "gpu:1", a JAX device or a list of these names.
 
     None stands for JAX's default device if one is set, and else for all of the default kind.
@@ -32,7 +31,7 @@ def read_devices(given: Any) -> tuple[Any, ...]:
     given = jax.config.jax_default_device if given is None else given  # type: ignore[attr-defined]
     if given is None:
         return tuple(jax.local_devices())
-    if isinstance(given, jax.Device):
+    if isinstance(given, Device):
         return (given,)
     if isinstance(given, list | tuple) and given and None not in given:
         devices = tuple(dict.fromkeys(device for one in given for device in read_devices(one)))
@@ -45,7 +44,12 @@ def read_devices(given: Any) -> tuple[Any, ...]:
     return tuple(named[one_of("a device here", name, named)])
 
 
-def free_memory(device: Any) -> float:
+def precision() -> tuple[bool, str]:
+    """Return whether float64 is on, and the precision of products. Each thread has its own."""
+    return jax.enable_x64.value, jax.default_matmul_precision.value or "highest"
+
+
+def free_memory(device: Device) -> float:
     """Return the bytes that JAX can still allocate on a device, or a cautious guess."""
     stats = device.memory_stats() or {}
     return stats.get("bytes_limit", 2e9) - stats.get("bytes_in_use", 0)
@@ -64,7 +68,7 @@ def warn_of_unused_card() -> None:
         warnings.warn(f"{cause} {advice}", stacklevel=2)
 
 
-def report(given: Any = None) -> str:
+def report(given: object = None) -> str:
     """Say what was found and what will be used."""
     used, lines = read_devices(given), [f"JAX {jax.__version__} has found:"]
     names = {found[0]: name for name, found in _named().items() if ":" in name}

@@ -3,13 +3,15 @@
 import os
 from typing import Any, NamedTuple
 
-from jaxfrac.batch.devices import cores, free_memory
+from jaxfrac.batch.devices import free_memory
 from jaxfrac.batch.work import Work
 from jaxfrac.errors import one_of
+from jaxfrac.limits import cores, memory
 from jaxfrac.problem import Problem
 
 TILE_BYTES = 64e6  # The most that the output of a tile should take on a CPU.
 _MOST_ON_A_GPU = 2**20  # Far more than it takes to fill one.
+_FILLS_A_GPU = 2**22  # An estimate, in numbers carried from step to step.
 
 
 class Plan(NamedTuple):
@@ -20,7 +22,9 @@ class Plan(NamedTuple):
     wide: bool
 
 
-def plan_for(problem: Problem, work: Work, members: int, devices: tuple[Any, ...]) -> Plan:
+def plan_for(
+    problem: Problem, work: Work, members: int, devices: tuple[Any, ...], resumable: bool = False
+) -> Plan:
     """Return the plan for the devices' platform, or for the one that JAXFRAC_PLAN names."""
     if work.chunk:
         return Plan(work.chunk, cores(), False)
@@ -32,7 +36,11 @@ def plan_for(problem: Problem, work: Work, members: int, devices: tuple[Any, ...
     carried = len(problem.y0) * work.copies * (400 if problem.scheme.memory else 100)
     # Two batches are under way, so that one is copied while the other is computed.
     fitting = 0.4 * min(map(free_memory, devices)) / (8 * (3 * work.output + carried))
+    # The host holds the output of four batches, and copies as they are reduced and written.
+    fitting = min(fitting, 0.04 * memory() / (8 * work.output * len(devices)))
     needed = power_above(-(-members // len(devices)))
+    if resumable:  # Only finished batches are kept, so have several if each still fills the card.
+        needed = min(needed, max(needed // 16, power_below(_FILLS_A_GPU / carried)))
     return Plan(
         8 * work.tile if work.tile else min(power_below(fitting), needed, _MOST_ON_A_GPU), 2, True
     )

@@ -25,7 +25,7 @@ def _computed(problem: Problem, members: Members, work: Work, ranges: list[range
     if place.client is not None and not work.tile:
         return cluster_tiles(place.client, problem, members, work, ranges)
     devices = read_devices(place.device)
-    plan = plan_for(problem, work, members.size, devices)
+    plan = plan_for(problem, work, members.size, devices, resumable=place.checkpoint is not None)
     return local_tiles(Runner(problem, members, work, plan, devices), plan.threads, ranges)
 
 

@@ -1,6 +1,7 @@
 """Run a kernel for one trajectory over many members, a tile at a time, on this machine."""
 
 import collections
+import contextlib
 import functools
 import re
 import threading
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxfrac.batch.devices import precision
 from jaxfrac.batch.members import Members
 from jaxfrac.batch.plans import Plan
 from jaxfrac.batch.work import Tile, Work, member_problem
@@ -64,19 +66,10 @@ def _compiled(kernel: Any, settings: Hashable, structure: Any, shapes: Any, devi
         specs = (whole, spread, whole)
         tile = jax.shard_map(tile, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)
     shardings = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
-    options = OPTIONS if devices[0].platform == "cpu" else {}
-    return _compile(jax.jit(tile, in_shardings=shardings).lower(*arguments), options)
-
-
-def _compile(lowered: jax.stages.Lowered, options: dict[str, str | bool | int]) -> Any:
-    """Compile without the options that this XLA refuses. They only save time."""
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        others = {name: value for name, value in options.items() if name not in str(error)}
-        if others == options:
-            raise
-        return _compile(lowered, others)
+    lowered = jax.jit(tile, in_shardings=shardings).lower(*arguments)
+    with contextlib.suppress(jax.errors.JaxRuntimeError):  # A later XLA may not know an option.
+        return lowered.compile(OPTIONS if devices[0].platform == "cpu" else None)
+    return lowered.compile()
 
 
 class Runner:
@@ -88,6 +81,7 @@ class Runner:
         self.problem = problem._without_length()._unchecked(_wide=plan.wide)
         self.members, self.work, self.tile = members, work, plan.tile
         self.devices = devices if members.knobs and not work.chunk else devices[:1]
+        self.x64, self.products = precision()
 
     def _arguments(self, numbers: range, tile: int) -> tuple[Any, ...]:
         filled = np.minimum(numbers.start + np.arange(tile * len(self.devices)), numbers.stop - 1)
@@ -112,14 +106,13 @@ class Runner:
             tile = self.tile
             now = numbers[: tile * len(self.devices)]
             try:
-                arrays = self._launch(now, tile)
-            except jax.errors.JaxRuntimeError as error:
+                with jax.enable_x64(self.x64), jax.default_matmul_precision(self.products):
+                    arrays = self._launch(now, tile)
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
                     raise
                 if tile == 1:
-                    raise MemoryError(
-                        "one member alone does not fit in the device's memory"
-                    ) from error
+                    raise MemoryError("one member alone does not fit in memory") from error
                 self.tile = min(self.tile, tile // 2)
                 continue
             done.append((now, self.work.reduce(arrays)))
@@ -131,7 +124,7 @@ def in_turn(
     submit: Callable[[range], Any],
     finished: Callable[[Any], bool],
     parts: Iterable[range],
-    ahead: int,
+    ahead: Callable[[], int],
 ) -> Iterator[list[Tile]]:
     """Yield each part's tiles in order, and an empty list now and then while waiting.
 
@@ -142,7 +135,7 @@ def in_turn(
     try:
         while True:
             queue.extend(
-                submit(part) for _, part in zip(range(ahead - len(queue)), waiting, strict=False)
+                submit(part) for _, part in zip(range(ahead() - len(queue)), waiting, strict=False)
             )
             if not queue:
                 return
@@ -165,7 +158,7 @@ def local_tiles(runner: Runner, threads: int, ranges: list[range]) -> Iterator[l
             lambda part: pool.submit(runner, part),
             lambda future: bool(wait([future], 0.25).done),
             parts,
-            2 * threads,
+            lambda: 2 * threads,
         )
     finally:
         pool.shutdown(wait=False)
