@@ -51,7 +51,7 @@ def memory() -> float:
 
 def check_output(size: float, remedy: str) -> None:
     """Refuse work that holds `size` bytes if this machine cannot."""
-    if size > 0.75 * memory():
+    if size > 5e5 and size > 0.75 * memory():  # Reading the limits takes longer than a small run.
         raise InputError(
             f"the work needs {min(size, 1e300) / 1e9:,.1f} GB, and there are "
             f"{memory() / 1e9:,.1f} GB of memory. {remedy}."
