@@ -1,71 +1,97 @@
 """When an equilibrium is stable: in the system, and under a scheme. These work on many at once."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Complex, Float, Int
 
-from jaxfrac.analysis.roots import Equation, one_sided_jacobian
+from jaxfrac.analysis.roots import Equation, Flags, Matrices, Points, one_sided_jacobian
+from jaxfrac.analysis.totals import echelon
 from jaxfrac.batch.points import at_points
 from jaxfrac.errors import InputError
 from jaxfrac.problem import Problem
 from jaxfrac.schemes.base import Past
-from jaxfrac.schemes.differences import BinomialScheme
 
 MARGIN = 1e-9  # Closer than this to the border of stability is marginal.
 
+Values = Complex[np.ndarray, "*point state"]
+Order = float | Float[np.ndarray, "*point"]
+Sides = Int[np.ndarray, "..."]
 
-def eigenvalues_of(matrices: np.ndarray) -> np.ndarray:
-    """Return sorted eigenvalues, or NaN for a matrix that is not finite."""
+
+def eigenvalues_of(matrices: Matrices, totals: Bool[np.ndarray, "point state"]) -> Values:
+    """Return sorted eigenvalues, or NaN. The least, one for each total, come last and as 0."""
     sound = np.isfinite(matrices).all(axis=(-2, -1))
     values = np.linalg.eigvals(np.where(sound[..., None, None], matrices, 0)).astype(complex)
-    return np.where(sound[..., None], np.sort(values, axis=-1)[..., ::-1], np.nan)
+    values = np.take_along_axis(values, np.argsort(-np.abs(values)), -1)
+    values = np.sort(np.where(totals, -np.inf, values))[..., ::-1]
+    return np.where(sound[..., None], np.where(totals, 0, values), np.nan)
 
 
 class Spectrum(NamedTuple):
-    """The eigenvalues of f's Jacobian, and which make the equation for the equilibrium singular."""
+    """The eigenvalues of f's Jacobian, and which make the equation for the equilibrium singular.
 
-    eigenvalues: np.ndarray
-    degenerate: np.ndarray
+    `totals` marks those that belong to conserved totals. They lead out of the plane, so they count
+    as stable.
+    """
+
+    eigenvalues: Values
+    degenerate: Bool[np.ndarray, "point state"]
     is_map: bool
+    totals: Bool[np.ndarray, "point state"]
 
-    def sides(self, order: Any) -> np.ndarray:
+    def sides(self, order: Order) -> Sides:
         """Return −1 for each stable eigenvalue, 1 for an unstable one, and 0 for a marginal one."""
-        if self.is_map:
-            excess = np.abs(self.eigenvalues) - 1
-        else:  # Matignon's criterion
-            excess = np.asarray(order)[..., None] * np.pi / 2 - np.abs(np.angle(self.eigenvalues))
-        return np.where(self.degenerate, 0, side(excess))
+        # Matignon's criterion
+        excess = np.asarray(order)[..., None] * np.pi / 2 - np.abs(np.angle(self.eigenvalues))
+        sides = _circle_side(self.eigenvalues) if self.is_map else side(excess)
+        return np.where(self.degenerate, 0, np.where(self.totals, -1, sides))
 
     @property
-    def critical_order(self) -> np.ndarray:
+    def critical_order(self) -> Float[np.ndarray, " point"]:
         """The order below which no eigenvalue is unstable: 0 for a positive one, and at most 2."""
-        angles = np.where(self.degenerate, np.pi, np.abs(np.angle(self.eigenvalues)))
+        angles = np.where(self.degenerate | self.totals, np.pi, np.abs(np.angle(self.eigenvalues)))
         return angles.min(axis=-1) * (np.nan if self.is_map else 2 / np.pi)
 
 
-def side(excess: np.ndarray) -> np.ndarray:
+def side(excess: Float[np.ndarray, "..."]) -> Sides:
     """Return −1 on the stable side of a border, 1 on the other, and 0 on it."""
     return (excess > MARGIN).astype(int) - (excess < -MARGIN)
 
 
-def spectrum(equation: Equation, y: np.ndarray) -> Spectrum:
-    """Linearise at the equilibria `y`."""
-    values = eigenvalues_of(equation(y)[1])
-    # A double root is known to half its digits, so "zero" is what a small shift of y would undo.
-    shift = (1e-7 * y + 1e-13 * equation.scale) * np.linspace(1, 2, y.shape[1])
-    shifted = np.abs(eigenvalues_of(equation(y + shift)[1])).min(axis=-1, keepdims=True)
-    size = np.abs(values)
-    noise = np.fmax(
-        np.abs(shifted - size.min(-1, keepdims=True)), 1e-14 * size.max(-1, keepdims=True)
-    )
+def _circle_side(multipliers: Values) -> Sides:
+    """A slow rate puts a multiplier close to 1, so the margin narrows there, down to rounding."""
+    return side((np.abs(multipliers) - 1) / (np.abs(multipliers - 1) + 1e-14 / MARGIN))
+
+
+def _totals(equation: Equation, y: Points) -> Bool[np.ndarray, "point state"]:
+    count = equation.weights(y).any(axis=2).sum(axis=1, keepdims=True)
+    return np.arange(y.shape[1])[::-1] < count
+
+
+@np.errstate(all="ignore")
+def spectrum(equation: Equation, y: Points) -> Spectrum:
+    """Linearise at the equilibria `y`, within the plane of the totals."""
+    totals, states, jacobian = _totals(equation, y), y.shape[1], equation(y)[1]
+    weights, own = echelon(equation.weights(y), np.abs(jacobian * y[:, None]).sum(axis=2))
+    plane = np.eye(states) - own.swapaxes(1, 2) @ weights  # A state of each total follows the rest.
+    values = eigenvalues_of(jacobian @ plane, totals)
+    # A double root is known to half its digits, and the Jacobian up to rounding. So "zero" is what
+    # a small change of both would undo.
+    beside = equation(y * (1 + 1e-7 * np.linspace(1, 2, states)))[1]
+    beside = beside * np.random.default_rng(0).normal(1, 1e-14, (states, states))
+    size, shifted = np.abs(values), np.abs(eigenvalues_of(beside @ plane, totals))
+    least = [np.where(totals, np.inf, x).min(axis=1, keepdims=True) for x in (size, shifted)]
+    noise = np.fmax(np.abs(least[0] - least[1]), 2e-16 * size.max(axis=1, keepdims=True))
+    frozen = totals[:, :1]  # If nothing moves at all, nothing attracts.
     is_map = equation.problem.scheme.iterates
-    return Spectrum(values + is_map, size <= noise, is_map)
+    return Spectrum(values + is_map, (size <= noise) & ~totals | frozen, is_map, totals)
 
 
-def common_order(orders: Any, what: str) -> Any:
+def common_order(orders: Sequence[Order], what: str) -> Order:
     """Return the order that all states share. `orders` has the state as its first axis."""
     if not all(np.all(order == orders[0]) for order in orders):
         raise InputError(
@@ -75,10 +101,14 @@ def common_order(orders: Any, what: str) -> Any:
     return orders[0]
 
 
-def has_multipliers(problem: Problem, order: Any) -> bool:
+def has_multipliers(problem: Problem, order: Order) -> bool:
     """Say whether a step depends on the state before it alone."""
-    classical = isinstance(problem.scheme, BinomialScheme) and bool(np.all(order == 1))
-    return not problem.scheme.memory or classical
+    return not problem.scheme.memory or (problem.scheme.forgets and bool(np.all(order == 1)))
+
+
+def has_step_limits(problem: Problem) -> bool:
+    """Say whether the scheme brings a test of its own."""
+    return problem.scheme.step_limits(np.full((1, 1), -1 + 0j), problem.order[:1, None]) is not None
 
 
 def _step_jacobian(problem: Problem, y: Array) -> Array:
@@ -87,46 +117,44 @@ def _step_jacobian(problem: Problem, y: Array) -> Array:
     return one_sided_jacobian(lambda y: stepper.advance(stepper.start(y), jnp.int32(1), past).y, y)
 
 
-def multipliers_at(problem: Problem, knobs: Mapping[str, np.ndarray], y: np.ndarray) -> np.ndarray:
-    """Return the eigenvalues of the Jacobian of one step."""
-    return eigenvalues_of(at_points(_step_jacobian, problem, knobs, y))
+@np.errstate(all="ignore")
+def multipliers_at(equation: Equation, y: Points) -> tuple[Values, Flags]:
+    """Return the eigenvalues of one step, with 0 for each total, and whether it keeps the totals.
 
-
-def grunwald_letnikov_limits(eigenvalues: np.ndarray, order: Any) -> np.ndarray:
-    """Return for each eigenvalue λ the step size up to which the scheme damps it, or 0.
-
-    h^α λ must lie inside the curve z (1 − 1/z)^α, |z| = 1, whose polar form this is.
+    A total gives any scheme a multiplier of 1, along the equilibria of the neighbouring planes.
     """
-    order, angle = np.asarray(order)[..., None], np.abs(np.angle(eigenvalues))
-    radius = 2 * np.cos((np.pi - angle) / (2 - order))
-    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        return np.where(
-            angle > order * np.pi / 2 + MARGIN, radius / np.abs(eigenvalues) ** (1 / order), 0
-        )
+    step = at_points(_step_jacobian, equation.problem, equation.knobs, y)
+    change, weights, totals = step - np.eye(y.shape[1]), equation.weights(y), _totals(equation, y)
+    rounding = np.abs(weights) @ (1e-7 * np.abs(change) + 10 * np.spacing(np.abs(step)))
+    kept = (np.abs(weights @ change) <= rounding).all(axis=(1, 2))
+    return np.where(totals, 0, 1 + eigenvalues_of(change, totals)), kept
 
 
-def scheme_sides(equation: Equation, y: np.ndarray, found: Spectrum, order: Any) -> tuple[Any, Any]:
+def scheme_sides(
+    equation: Equation, y: Points, found: Spectrum, order: Order
+) -> tuple[Sides | None, Values | None]:
     """Return each equilibrium's side under the scheme and its multipliers, or None if unknown."""
     problem = equation.problem
     if has_multipliers(problem, order):
-        multipliers = multipliers_at(problem, equation.knobs, y)
-        sides = side(np.abs(multipliers).max(axis=-1) - 1)
-        return np.where(found.degenerate.any(axis=-1), np.maximum(sides, 0), sides), multipliers
-    if problem.scheme.name == "grunwald_letnikov":
-        dt = np.asarray(equation.knobs.get("dt", problem.dt))[..., None]
-        sides = side(1 - grunwald_letnikov_limits(found.eigenvalues, order) / dt)
-        return np.where(found.degenerate, 0, sides).max(axis=-1), None
-    return None, None
+        multipliers, kept = multipliers_at(equation, y)
+        sides = _circle_side(multipliers).max(axis=-1)
+        neutral = found.degenerate.any(axis=-1) | ~kept
+        return np.where(neutral, np.maximum(sides, 0), sides), multipliers
+    limits = problem.scheme.step_limits(found.eigenvalues, np.asarray(order)[..., None])
+    if limits is None:
+        return None, None
+    sides = side(1 - limits / np.asarray(equation.knobs.get("dt", problem.dt))[..., None])
+    return np.where(found.degenerate, 0, np.where(found.totals, -1, sides)).max(axis=-1), None
 
 
-def jury(multipliers: np.ndarray) -> np.ndarray:
+def jury(multipliers: Values) -> Float[np.ndarray, " condition"]:
     """Return Jury's conditions for one equilibrium, which is stable if all are positive.
 
     For P(z) = zⁿ + a_1 zⁿ⁻¹ + ... + a_n they are P(1), (−1)ⁿ P(−1), 1 − |a_n|, and one for each
     further row of Jury's table. For n = 3 that is 1 − a_3² − |a_2 − a_1 a_3|.
     """
     row = np.poly(multipliers).real
-    conditions = [row.sum(), (-1) ** len(multipliers) * np.polyval(row, -1), 1 - abs(row[-1])]
+    conditions = [np.prod(1 - multipliers).real, np.prod(1 + multipliers).real, 1 - abs(row[-1])]
     while len(row) > 3:
         row = (row[0] * row - row[-1] * row[::-1])[:-1]
         conditions.append(abs(row[0]) - abs(row[-1]))

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxfrac.analysis import criteria
 from jaxfrac.analysis.equilibria import Equilibria, Equilibrium, described, nearest, read_near
+from jaxfrac.analysis.roots import Equation, Point
 from jaxfrac.batch.datasets import attributes
 from jaxfrac.batch.jobs import job
 from jaxfrac.errors import InputError
@@ -25,7 +25,7 @@ class CriticalStep(float):
     """
 
     kind: str
-    y: np.ndarray
+    y: Point
     _problem: Problem
 
     def __repr__(self) -> str:
@@ -40,7 +40,7 @@ class CriticalStep(float):
 
 
 @job
-def critical_step(problem: Problem, near: Any = None) -> Callable[[], CriticalStep]:
+def critical_step(problem: Problem, near: object = None) -> Callable[[], CriticalStep]:
     """Return the step size at which the scheme loses the equilibrium nearest to `near`.
 
     This works for the schemes without memory, `grunwald_letnikov`, and `nsfd` at order 1. Without
@@ -53,10 +53,12 @@ def critical_step(problem: Problem, near: Any = None) -> Callable[[], CriticalSt
         0.5 (flip)
     """
     name, point = checked(problem).scheme.name, read_near(problem, near)
-    if name == "map":
-        raise InputError('the scheme "map" has no step size. jf.stability sweeps its parameters.')
+    if problem.scheme.iterates:
+        raise InputError(
+            f'the scheme "{name}" has no step size. jf.stability sweeps its parameters.'
+        )
     by_multipliers = criteria.has_multipliers(problem, problem.order)
-    if not by_multipliers and name != "grunwald_letnikov":
+    if not by_multipliers and not criteria.has_step_limits(problem):
         raise InputError(
             f'critical_step has no test for the scheme "{name}" at this order. It has one for the '
             "schemes without memory, for grunwald_letnikov, and for nsfd at order 1."
@@ -81,21 +83,27 @@ def _kind(crossing: complex) -> str:
 
 
 def _by_region(problem: Problem, equilibrium: Equilibrium) -> tuple[float, str]:
-    if not equilibrium.stable:
+    rates = _rates(equilibrium)
+    limits = problem.scheme.step_limits(rates[None], problem.order[:1, None])
+    if limits is None or equilibrium.stability == "marginal" or not limits.min() > 0:
         return 0, "never stable"
-    limits = criteria.grunwald_letnikov_limits(equilibrium.eigenvalues, problem.order[0])
-    return limits.min(), _kind(equilibrium.eigenvalues[limits.argmin()])
+    return limits.min(), _kind(rates[limits.argmin()]) if limits.min() < math.inf else "never lost"
+
+
+def _rates(equilibrium: Equilibrium) -> criteria.Values:
+    return equilibrium.eigenvalues[equilibrium.eigenvalues != 0]  # A total has none.
 
 
 def _by_multipliers(problem: Problem, equilibrium: Equilibrium) -> tuple[float, str]:
     """Scan the step sizes for the end of the first stable range, and zoom in on it."""
+    totals = Equation(problem).totals
 
     def largest(steps: np.ndarray) -> np.ndarray:
         points = np.broadcast_to(equilibrium.y, (len(steps), len(equilibrium.y)))
-        multipliers = criteria.multipliers_at(problem, {"dt": steps}, points)
+        multipliers = criteria.multipliers_at(Equation(problem, {"dt": steps}, totals), points)[0]
         return multipliers[np.arange(len(steps)), np.abs(multipliers).argmax(axis=1)]
 
-    rates = np.abs(equilibrium.eigenvalues)
+    rates = np.abs(_rates(equilibrium))
     if equilibrium.kind in ("degenerate", "non-isolated"):
         return 0, "never stable"
     # The products of dt^order and a rate run from 1e-10 to 1e6.

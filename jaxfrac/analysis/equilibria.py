@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxfrac.analysis import criteria
-from jaxfrac.analysis.roots import Equation, find_roots, read_box
+from jaxfrac.analysis.roots import Equation, Flags, Point, Points, find_roots, nearest_of, read_box
 from jaxfrac.batch.datasets import by_state, check_names, dataset
 from jaxfrac.batch.jobs import job
 from jaxfrac.batch.members import Members
@@ -25,7 +24,7 @@ class Equilibrium:
 
     Attributes:
         y: The values of the states.
-        eigenvalues: Those of f's Jacobian.
+        eigenvalues: Those of f's Jacobian. The last belong to conserved totals, if there are any.
         kind: "node", "focus", "saddle", "saddle-focus", "centre", "degenerate" or "non-isolated".
         stability: "stable", "unstable" or "marginal", in the system itself at its order.
         critical_order: The order above which it is unstable; NaN for a map.
@@ -33,14 +32,15 @@ class Equilibrium:
         multipliers: The eigenvalues of one step, or None if the scheme has memory.
     """
 
-    y: np.ndarray
-    eigenvalues: np.ndarray
+    y: Point
+    eigenvalues: criteria.Values
     kind: str
     stability: str
     critical_order: float
     scheme_stability: str | None
-    multipliers: np.ndarray | None
+    multipliers: criteria.Values | None
     _states: tuple[str, ...] = field(repr=False)
+    _totals: int = field(default=0, repr=False)
 
     @property
     def stable(self) -> bool:
@@ -50,7 +50,8 @@ class Equilibrium:
     @property
     def jury(self) -> np.ndarray | None:
         """Jury's conditions on the multipliers: all are positive if the scheme keeps it stable."""
-        return None if self.multipliers is None else criteria.jury(self.multipliers)
+        within = slice(len(self.y) - self._totals or None)
+        return None if self.multipliers is None else criteria.jury(self.multipliers[within])
 
     def __getitem__(self, state: str) -> float:
         if state not in self._states:
@@ -70,7 +71,7 @@ class Equilibrium:
 class Equilibria(list[Equilibrium]):
     """A list of equilibria that `jf.save` and `jf.plot` take."""
 
-    def __init__(self, items: Iterable[Equilibrium], problem: Problem, box: Any = None) -> None:
+    def __init__(self, items: Iterable[Equilibrium], problem: Problem, box: object = None) -> None:
         super().__init__(items)
         self._problem, self._box = problem, box
 
@@ -81,11 +82,11 @@ class Equilibria(list[Equilibrium]):
         """Return them along the dim `equilibrium`, with complex numbers in two parts."""
         states = len(self._problem.model.states)
 
-        def column(name: str, dtype: Any, *shape: int) -> np.ndarray:
+        def column(name: str, dtype: type, *shape: int) -> np.ndarray:
             return np.array([getattr(e, name) for e in self], dtype).reshape(len(self), *shape)
 
         one, each = ("equilibrium",), ("equilibrium", "index")
-        variables: dict[str, Any] = {
+        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
             "kind": (one, column("kind", str)),
             "stability": (one, column("stability", str)),
             "critical_order": (one, column("critical_order", float)),
@@ -107,11 +108,12 @@ class Equilibria(list[Equilibrium]):
 
 
 @job
-def equilibria(problem: Problem, box: Any = None) -> Callable[[], Equilibria]:
+def equilibria(problem: Problem, box: object = None) -> Callable[[], Equilibria]:
     """Return the problem's equilibria, or for the scheme "map" its fixed points.
 
     Newton's method runs from thousands of starts, over many decades and on the boundaries. Such a
-    search can miss a root with a very small basin; a `box` concentrates it.
+    search can miss a root with a very small basin; a `box` concentrates it. If the model conserves
+    totals, equilibria are sought and judged among the states with the totals of y0.
 
     Args:
         problem: All its states must have the same order.
@@ -127,7 +129,7 @@ def equilibria(problem: Problem, box: Any = None) -> Callable[[], Equilibria]:
     return lambda: Equilibria(described(problem, *find_roots(problem, limits)), problem, box)
 
 
-def described(problem: Problem, roots: np.ndarray, isolated: np.ndarray) -> list[Equilibrium]:
+def described(problem: Problem, roots: Points, isolated: Flags) -> list[Equilibrium]:
     """Return the roots with their stability, at the first state's order."""
     if not len(roots):
         return []
@@ -139,21 +141,22 @@ def described(problem: Problem, roots: np.ndarray, isolated: np.ndarray) -> list
         Equilibrium(
             y,
             found.eigenvalues[i],
-            _kind(found.eigenvalues[i], sides[i], found.degenerate[i])
-            if isolated[i]
-            else "non-isolated",
+            _kind(found, sides[i], i) if isolated[i] else "non-isolated",
             str(VERDICTS[sides[i].max()]),
             float(found.critical_order[i]),
             None if under_scheme is None else str(VERDICTS[under_scheme[i]]),
-            None if multipliers is None else multipliers[i],
+            None if multipliers is None else multipliers[i] + found.totals[i],
             problem.model.states,
+            int(found.totals[i].sum()),
         )
         for i, y in enumerate(roots)
     ]
 
 
-def _kind(eigenvalues: np.ndarray, sides: np.ndarray, degenerate: np.ndarray) -> str:
-    turning = np.abs(eigenvalues.imag) > 1e-7 * np.abs(eigenvalues)
+def _kind(found: criteria.Spectrum, sides: criteria.Sides, i: int) -> str:
+    own = ~found.totals[i] | found.degenerate[i]
+    rates, degenerate = found.eigenvalues[i, own] - found.is_map, found.degenerate[i, own]
+    turning, sides = np.abs(rates.imag) > 1e-7 * np.abs(rates), sides[own]
     if (sides == 0).any():
         return "centre" if (turning & ~degenerate)[sides == 0].all() else "degenerate"
     if sides.min() < sides.max():
@@ -161,13 +164,13 @@ def _kind(eigenvalues: np.ndarray, sides: np.ndarray, degenerate: np.ndarray) ->
     return "focus" if turning.any() else "node"
 
 
-def read_near(problem: Problem, near: Any) -> np.ndarray | None:
+def read_near(problem: Problem, near: object) -> Point | None:
     """Return the point that `near` gives: values by state, or an equilibrium."""
     near = getattr(near, "y", near)
     return None if near is None else values_by_state("near", near, problem.model.states)
 
 
-def nearest(problem: Problem, near: np.ndarray | None) -> Equilibrium:
+def nearest(problem: Problem, near: Point | None) -> Equilibrium:
     """Return the equilibrium nearest to `near`. Without it, the stable one nearest to y0."""
     point = problem.y0 if near is None else near
     found = described(problem, *find_roots(problem, read_box(problem, None), point))
@@ -175,4 +178,7 @@ def nearest(problem: Problem, near: np.ndarray | None) -> Equilibrium:
         raise InputError(
             "no equilibrium was found. If there is one, give a point close by as near."
         )
-    return min(found, key=lambda e: (near is None and not e.stable, np.linalg.norm(e.y - point)))
+    if near is None:
+        found = [e for e in found if e.stable] or found
+    best = nearest_of(np.array([[e.y] for e in found]), point)
+    return next(e for e in found if (e.y == best).all())

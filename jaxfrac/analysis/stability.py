@@ -1,14 +1,23 @@
 """The stability of an equilibrium over a sweep."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from jaxfrac.analysis import criteria
 from jaxfrac.analysis.equilibria import nearest, read_near
-from jaxfrac.analysis.roots import Equation, check_autonomous, read_box, scattered
+from jaxfrac.analysis.roots import (
+    Equation,
+    Point,
+    Points,
+    alike,
+    check_autonomous,
+    nearest_of,
+    read_box,
+    scattered,
+)
 from jaxfrac.batch.datasets import by_state, check_names, dataset
 from jaxfrac.batch.jobs import sweeping_job
 from jaxfrac.batch.members import Members, read_members
@@ -24,10 +33,10 @@ _STARTS = 16
 @sweeping_job
 def stability(
     problem: Problem,
-    sweep: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, object] | None = None,
     *,
-    members: Mapping[str, Any] | None = None,
-    near: Any = None,
+    members: Mapping[str, object] | None = None,
+    near: object = None,
 ) -> Callable[[], xr.Dataset]:
     """Test each member's equilibrium nearest to `near`, with no time stepping.
 
@@ -52,7 +61,7 @@ def stability(
     grid, states = read_members(checked(problem), sweep, members), problem.model.states
     check_names([*states, *grid.knobs], _PARTS)
     check_output(grid.size * 8 * (len(states) + 4), "Sweep fewer values")
-    parts = _PARTS[: 5 if problem.scheme.name == "grunwald_letnikov" else 3]
+    parts = _PARTS[: 5 if criteria.has_step_limits(problem) else 3]
     parts = _PARTS if criteria.has_multipliers(problem, _order(problem, grid)) else parts
     given = read_near(problem, near)
 
@@ -60,9 +69,11 @@ def stability(
         check_autonomous(problem)
         point = nearest(problem, None).y if given is None else given
         chunk = int(np.clip(2**18 // len(states) ** 2, 1, 2**14))
-        y, ok, *found = run_members(
-            problem, grid, Work("stability", _tested, len(parts), (point,), chunk=chunk)
-        )
+        # Checkpoints from before totals were kept hold other equilibria, under the plain name.
+        some = grid.at(np.linspace(0, grid.size - 1, min(grid.size, chunk, 1024)).astype(int))
+        name = "stability" + "_in_plane" * bool(Equation(problem, some).totals.size)
+        work = Work(name, _tested, len(parts), (point,), chunk=chunk)
+        y, ok, *found = run_members(problem, grid, work)
         variables = by_state(problem, (), y)
         variables |= {name: ((), x) for name, x in zip(parts, found, strict=True)}
         variables["ok"] = ((), ok)
@@ -71,16 +82,16 @@ def stability(
     return run
 
 
-def _order(problem: Problem, grid: Members) -> np.ndarray:
+def _order(problem: Problem, grid: Members) -> criteria.Order:
     orders = [grid.spread(problem, f"order.{state}") for state in problem.model.states]
     return criteria.common_order(orders, "Matignon's criterion")
 
 
-def _tested(problem: Problem, grid: Members, count: int, point: np.ndarray) -> list[np.ndarray]:
+def _tested(problem: Problem, grid: Members, count: int, point: Point) -> list[np.ndarray]:
     """Return the equilibria, whether they were found, and the first `count` of `_PARTS`."""
-    y = _nearest_roots(problem, grid, point)
-    ok, order = np.isfinite(y).all(axis=1), np.broadcast_to(_order(problem, grid), grid.size)
     equation = Equation(problem, grid.at(np.arange(grid.size)))
+    y = _nearest_roots(equation, point) + np.zeros((grid.size, 1))
+    ok, order = np.isfinite(y).all(axis=1), np.broadcast_to(_order(problem, grid), grid.size)
     found = criteria.spectrum(equation, y)
     sides = found.sides(order).max(axis=1)
     under_scheme, multipliers = criteria.scheme_sides(equation, y, found, order)
@@ -92,20 +103,19 @@ def _tested(problem: Problem, grid: Members, count: int, point: np.ndarray) -> l
     return [y, ok, *parts[:count]]
 
 
-def _nearest_roots(problem: Problem, grid: Members, point: np.ndarray) -> np.ndarray:
-    """Return each member's root nearest to `point`, or NaN."""
-    every = grid.at(np.arange(grid.size))
-    knobs = {name: every[name] for name in problem._knobs_of_f(every)}
+def _nearest_roots(members: Equation, point: Point) -> Points:
+    """Return each member's root nearest to `point`, or NaN. One row may serve for all."""
+    problem, knobs = members.problem, members.knobs
+    names = problem._knobs_of_f(knobs)
+    names += [name for name in knobs if name.startswith("y0.") and members.totals.size]
     # Members that differ only in other knobs share their roots.
-    table = np.column_stack([np.zeros(grid.size), *knobs.values()])
-    _, firsts, shared = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    equation = Equation(problem, knobs).rows(firsts)
+    firsts, shared = alike([knobs[name] for name in names])
+    equation = Equation(problem, {name: knobs[name] for name in names}, members.totals).rows(firsts)
 
-    def best_of(starts: np.ndarray) -> np.ndarray:  # (start, member, state)
+    def best_of(starts: Float[np.ndarray, "start member state"]) -> Points:
         repeated = equation.rows(np.tile(np.arange(len(firsts)), len(starts)))
-        roots = repeated.solve(starts.reshape(-1, len(point))).reshape(starts.shape)
-        distances = np.nan_to_num(np.linalg.norm(roots - point, axis=-1), nan=np.inf)
-        return roots[distances.argmin(axis=0), np.arange(len(firsts))]
+        roots = repeated.solve(starts.reshape(-1, len(point)))
+        return nearest_of(roots.reshape(starts.shape), point)
 
     count = int(np.clip(16384 // len(firsts), _STARTS, 1024))
     starts = np.vstack(
@@ -113,4 +123,4 @@ def _nearest_roots(problem: Problem, grid: Members, point: np.ndarray) -> np.nda
     )
     roots = best_of(np.repeat(starts[:, None], len(firsts), axis=1))
     # What one member found is a good start for those beside it.
-    return best_of(np.stack([np.roll(roots, k, axis=0) for k in (0, 1, -1, 5, -5)]))[shared.ravel()]
+    return best_of(np.stack([np.roll(roots, k, axis=0) for k in (0, 1, -1, 5, -5)]))[shared]

@@ -18,8 +18,9 @@ def eigenvalues(data: xr.Dataset) -> Figure:
     if "critical_step" in data:
         heading += f": {data['loss'].item()}"
     data = data if "equilibrium" in data.dims else data.expand_dims("equilibrium")
-    parts = ["eigenvalue"] * (problem["scheme"]["name"] != "map")
-    parts += ["multiplier"] * ("multiplier_real" in data)
+    parts = ["eigenvalue", "multiplier"] if "multiplier_real" in data else ["eigenvalue"]
+    if data.sizes["equilibrium"] and data["critical_order"].isnull().all():  # A map has no order.
+        parts = parts[-1:]
     figure = c.canvas(heading, 2.4 + 3.6 * len(parts), 5)
     for ax, part in zip(figure.subplots(1, len(parts), squeeze=False)[0], parts, strict=True):
         values = data[f"{part}_real"].values + 1j * data[f"{part}_imag"].values

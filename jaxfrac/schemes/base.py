@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -95,6 +96,7 @@ class Scheme(abc.ABC):
         implicit: Whether a step solves an equation, so that a failure is Newton's.
         flow: Whether its steps sample a continuous solution, which may be interpolated.
         iterates: Whether f gives the next state itself, so that dt is 1.
+        forgets: Whether its memory vanishes at order 1.
     """
 
     name: ClassVar[str]
@@ -103,6 +105,7 @@ class Scheme(abc.ABC):
     implicit: ClassVar[bool] = False
     flow: ClassVar[bool] = True
     iterates: ClassVar[bool] = False
+    forgets: ClassVar[bool] = False
 
     @abc.abstractmethod
     def build(self, system: System) -> Stepper:
@@ -110,6 +113,10 @@ class Scheme(abc.ABC):
 
     def check(self, system: System, y0: Array) -> None:  # noqa: B027 (most have nothing to check)
         """Raise `InputError` if the scheme cannot run this model. The numbers are concrete."""
+
+    def step_limits(self, eigenvalues: np.ndarray, order: np.ndarray) -> np.ndarray | None:
+        """Return the step size up to which each of f's eigenvalues is damped, if that is known."""
+        return None
 
     @classmethod
     def allows(cls, order: Any, slack: float = 0) -> Any:

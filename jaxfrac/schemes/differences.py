@@ -42,6 +42,7 @@ class BinomialScheme(ConvolutionScheme):
     `correction` chooses r_n: "exact" is 1 − Σ c_ν, "asymptotic" is n^−α/Γ(1−α), "none" is 0.
     """
 
+    forgets = True
     correction: str = "exact"
 
     def __post_init__(self) -> None:

@@ -1,5 +1,6 @@
 """The explicit Grünwald–Letnikov scheme."""
 
+import numpy as np
 from jax import Array
 
 from jaxfrac.schemes.base import Stepper, System
@@ -22,3 +23,10 @@ class GrunwaldLetnikov(BinomialScheme):
             return memory + scale * system.f(system.time(n - 1), before)
 
         return difference_stepper(rule, self.convolution)
+
+    @np.errstate(all="ignore")
+    def step_limits(self, eigenvalues: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """h^α λ must lie inside the curve z (1 − 1/z)^α, |z| = 1, whose polar form this is."""
+        angle = np.abs(np.angle(eigenvalues))
+        limits = 2 * np.cos((np.pi - angle) / (2 - order)) / np.abs(eigenvalues) ** (1 / order)
+        return np.where(angle > order * np.pi / 2 + 1e-9, limits, 0)
