@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from types import SimpleNamespace
 
 import jax
@@ -197,6 +197,11 @@ def test_workers_that_keep_dying_are_reported_as_a_fault_of_the_system():
     dying = Scheduler(KilledWorker("task", SimpleNamespace(address="the third"), 2))
     with pytest.raises(OSError, match="kept dying.*more memory"):
         JOBS["no sweep"](client=dying)
+
+
+def test_a_lost_scheduler_is_reported_as_a_fault_of_the_system():
+    with pytest.raises(OSError, match="scheduler was lost"):
+        JOBS["no sweep"](client=Scheduler(CancelledError()))
 
 
 def test_a_killed_worker_loses_nothing(client, tmp_path, monkeypatch):

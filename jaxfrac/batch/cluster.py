@@ -8,6 +8,7 @@ import pickle
 import sys
 import time
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
 
@@ -123,5 +124,7 @@ def cluster_tiles(
         yield from in_turn(submit, _finished, parts, ahead)
     except KilledWorker as error:
         raise OSError("workers kept dying. They may need more memory: see their logs") from error
+    except CancelledError as error:
+        raise ConnectionError("the scheduler was lost, or cancelled the work") from error
     except ImportError as error:
         raise InputError(f"the workers lack code that cannot be sent: {error}.") from error
