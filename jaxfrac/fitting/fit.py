@@ -15,9 +15,9 @@ from jaxfrac.fitting.losses import read_loss
 from jaxfrac.fitting.observations import read_observations
 from jaxfrac.fitting.predictions import Predictor
 from jaxfrac.fitting.result import Fit
-from jaxfrac.fitting.search import Objective, scattered_starts, search
+from jaxfrac.fitting.search import Objective, PerMember, rescaled_starts, scattered_starts, search
 from jaxfrac.fitting.uncertainty import Optimum
-from jaxfrac.fitting.unknowns import Unknowns
+from jaxfrac.fitting.unknowns import Places, Unknowns, Vector
 from jaxfrac.limits import check_output
 from jaxfrac.problem import Problem, checked
 
@@ -81,24 +81,26 @@ def fit(
     arguments |= {"intervals": intervals, "samples": samples}
 
     def run() -> Fit:
-        random = np.random.default_rng(seed)
+        random, objective = np.random.default_rng(seed), Objective(predictor, measure, cells.value)
         scattered = scattered_starts(predictor, starts, random)
         places, costs, converged = search(predictor, measure, scattered)
+        if unknowns.wide.any() and _out_of_scale(objective, places[0], costs):
+            scattered = rescaled_starts(objective, unknowns.values(places[0]), starts, random)
+            places, costs, converged = search(predictor, measure, scattered)
         if not np.isfinite(costs[0]):
             raise InputError(
                 f"all {starts} starts blew up, or gave values that the loss cannot take. "
                 "Narrow the bounds, lower dt, or use an implicit scheme."
             )
-        best = Optimum(Objective(predictor, measure, cells.value), places[0])
+        best = Optimum(objective, places[0])
         ends = (
             best.bootstrap(samples, random)
             if intervals == "bootstrap"
             else getattr(best, intervals)()
         )
-        scale = measure.terms(1.0001 * cells.value[None], cells.value, True)[0][0]
-        agreed = int((np.abs(costs - costs[0]) <= 0.001 * costs[0] + scale).sum())
+        agreed = int((np.abs(costs - costs[0]) <= 0.001 * costs[0] + measure.negligible).sum())
         doubts = _doubts(best, converged, lonely=agreed == 1 < starts)
-        if costs.min() < 0.999 * costs[0] - scale:
+        if costs.min() < 0.999 * costs[0] - measure.negligible:
             doubts.append(
                 f"a fit with the loss {costs.min():.6g} was passed over as an alias: it oscillates "
                 "between the data's times."
@@ -112,7 +114,7 @@ def fit(
         }
         names, first = unknowns.names, next(iter(problems.values()))
         return Fit(
-            values=dict(zip(names, unknowns.values(best.places).tolist(), strict=True)),
+            values=dict(zip(names, best.values.tolist(), strict=True)),
             stderr=dict(zip(names, best.stderr.tolist(), strict=True)),
             intervals=dict(zip(names, map(tuple, ends.T.tolist()), strict=True)),
             correlation=best.correlation,
@@ -132,12 +134,21 @@ def fit(
     return run
 
 
+def _out_of_scale(objective: Objective, places: Vector, costs: PerMember) -> bool:
+    """Say whether a search may have missed the magnitude of an unknown with wide bounds."""
+    if np.isinf(costs[0]) or (costs <= 1.001 * costs[0] + objective.loss.negligible).mean() < 0.2:
+        return True
+    best, unknowns = Optimum(objective, places), objective.predictor.unknowns
+    tiny = np.abs(best.values) < np.minimum(0.05 * unknowns.knee, 1e-3 * unknowns.far)
+    return bool((unknowns.wide & (tiny | ~(best.spread < 0.25))).any())
+
+
 def _aic(best: Optimum, cost: float, unknowns: int) -> float:
     loss = best.objective.loss
     return float(loss.deviance(cost, best.size) + 2 * (unknowns + (not loss.known_variance)))
 
 
-def _against_order_1(best: Optimum, scattered: np.ndarray) -> dict[str, float] | None:
+def _against_order_1(best: Optimum, scattered: Places) -> dict[str, float] | None:
     """Fit again with the free orders at 1, and test the difference: by F, or by χ² if it can."""
     unknowns, loss, orders = best.unknowns, best.objective.loss, best.unknowns.is_order
     if not orders.any():
@@ -156,15 +167,18 @@ def _against_order_1(best: Optimum, scattered: np.ndarray) -> dict[str, float] |
 def _doubts(best: Optimum, converged: bool, lonely: bool) -> list[str]:
     names, problem = np.array(best.unknowns.names), best.objective.predictor.problem
     doubts = []
-    if (bound := (best.places < 1e-6) | (best.places > 1 - 1e-6)).any():
+    vague = best.vague()
+    if (bound := best.on_bound(vague)).any():
         doubts.append(
             f"on a bound: {listed(names[bound])}. Widen it if you can; the errors assume none."
         )
-    if (vague := ~(best.spread < 0.25)).any():
+    if vague.any():
         doubts.append(f"the data do not determine {listed(names[vague])} within the bounds.")
+    if best.inert.any():
+        doubts.append(f"not fitted: {listed(names[best.inert])}, in which the loss has no slope.")
     if problem.scheme.flow and "dt" not in best.unknowns.knobs:
-        shift, values = np.abs(best.shift_at_half_step()), best.unknowns.values(best.places)
-        if (moved := ~(shift <= np.fmax(0.2 * best.stderr, 1e-4 * np.abs(values)))).any():
+        shift = np.abs(best.shift_at_half_step())
+        if (moved := ~(shift <= np.fmax(2 * best.slack, 1e-4 * np.abs(best.values)))).any():
             moves = (
                 f"{name} by {x:.2g}" for name, x in zip(names[moved], shift[moved], strict=True)
             )

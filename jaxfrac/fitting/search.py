@@ -1,18 +1,21 @@
-"""Descend from many starts at once: by Adam, then by Gauss–Newton with damping."""
+"""Descend from many starts at once: by Gauss–Newton with damping."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxfrac.batch.progress import progress
-from jaxfrac.fitting.losses import Squared
+from jaxfrac.fitting.losses import Cells, Squared, Used
 from jaxfrac.fitting.predictions import Predictor
+from jaxfrac.fitting.unknowns import Places, Vector
 
-_ADAM_STEPS = 15
-_SHARES = (0.12, 0.2, 0.3, 0.45, 0.65, 1)  # of the record, as it grows
-_LONGEST_STEP = 0.25
+PerMember = Float[np.ndarray, " member"]
+Held = bool | Bool[np.ndarray, "*member unknown"]
+
+# The share of the record that each stage sees, and its iterations.
+_STAGES = ((0.12, 14), (0.2, 8), (0.3, 8), (0.45, 8), (0.65, 8), (1, 30))
 # Evenly spaced data fit a cycle and its faster aliases about equally well.
 _ALIAS_HANDICAP = 1.5
 
@@ -20,9 +23,9 @@ _ALIAS_HANDICAP = 1.5
 class Local(NamedTuple):
     """The loss of each member, with half its gradient and half its Gauss–Newton Hessian."""
 
-    cost: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
+    cost: PerMember
+    gradient: Places
+    hessian: Float[np.ndarray, "member unknown unknown"]
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,14 @@ class Objective:
 
     predictor: Predictor
     loss: Squared
-    observed: Any
-    used: Any = True
-    held: Any = False
+    observed: Cells
+    used: Used = True
+    held: Held = False
 
-    def __call__(self, places: np.ndarray, rows: Any = slice(None)) -> Local:
+    def __call__(self, places: Places, rows: slice | np.ndarray = slice(None)) -> Local:
         observed, used, held = (
-            x[rows] if np.ndim(x) == 2 else x for x in (self.observed, self.used, self.held)
+            x[rows] if x.ndim == 2 else x
+            for x in map(np.asarray, (self.observed, self.used, self.held))
         )
         fitted, slopes = self.predictor(places)
         with np.errstate(all="ignore"):
@@ -51,29 +55,31 @@ class Objective:
         return Local(np.where(sound, cost, np.inf), gradient, hessian)
 
 
-def _step(places: np.ndarray, local: Local, damping: np.ndarray) -> np.ndarray:
+def _step(places: Places, local: Local, damping: PerMember, longest: Vector) -> Places:
     """Return the damped Gauss–Newton step. An unknown that presses on its bound stays there."""
     moves = ~(((places <= 0) & (local.gradient > 0)) | ((places >= 1) & (local.gradient < 0)))
     hessian = local.hessian * moves[:, None] * moves[:, :, None]
     size = np.maximum(hessian.max(axis=(1, 2)), 1e-300)[:, None]
-    system = hessian / size[..., None] + damping[:, None, None] * np.eye(places.shape[1])
+    eye = np.eye(places.shape[1])
+    system = hessian / size[..., None] * (1 + 1e-14 * eye) + damping[:, None, None] * eye
     with np.errstate(all="ignore"):
         step = np.nan_to_num(-np.linalg.solve(system, (local.gradient * moves / size)[..., None]))
-    longest = np.abs(step).max(axis=1)
-    return step[..., 0] * (_LONGEST_STEP / np.maximum(longest, _LONGEST_STEP))
+    return step[..., 0] / np.maximum(np.abs(step[..., 0] / longest).max(axis=1, keepdims=True), 1)
 
 
 def descend(
-    objective: Objective, starts: np.ndarray, iterations: int, tolerance: float = 1e-11
-) -> tuple[np.ndarray, Local, np.ndarray]:
+    objective: Objective, starts: Places, iterations: int, tolerance: float, caution: float = 1e-3
+) -> tuple[Places, Local, Bool[np.ndarray, " member"]]:
     """Run Levenberg–Marquardt. Return the places, the loss there, and which have converged."""
+    # Not optimistix's, which has no bounds and, with its compiling, took four times as long.
     places, local = starts.copy(), objective(starts)
-    damping, active = np.full(len(starts), 1e-3), np.flatnonzero(np.isfinite(local.cost))
+    damping, active = np.full(len(starts), caution), np.flatnonzero(np.isfinite(local.cost))
+    longest = np.minimum(0.25, 3 / objective.predictor.unknowns.width)  # at most a factor of e³
     for _ in range(iterations):
         if not active.size:
             break
         here = Local(*(part[active] for part in local))
-        step = _step(places[active], here, damping[active])
+        step = _step(places[active], here, damping[active], longest)
         trial = np.where(step == 0, places[active], np.clip(places[active] + step, 0, 1))
         there = objective(trial, active)
         better = there.cost < here.cost
@@ -81,31 +87,20 @@ def descend(
         for old, new in zip(local, there, strict=True):
             old[active[better]] = new[better]
         level = np.abs(here.cost - there.cost) <= tolerance * here.cost
-        done = (level & (damping[active] < 1e-7)) | (np.abs(step).max(axis=1) < 1e-12)
-        damping[active] = np.clip(damping[active] * np.where(better | level, 0.1, 7), 1e-15, None)
+        # The damping hides an unknown whose effect is far weaker than another's, so outlast it.
+        effects = np.diagonal(here.hessian, axis1=1, axis2=2)
+        shares = effects / np.maximum(effects.max(axis=1, keepdims=True), 1e-300)
+        free = damping[active] < 0.01 * shares.min(axis=1, where=shares > 1e-24, initial=1e-5)
+        still = np.abs(step).max(axis=1) < 1e-12
+        done = np.where(free, level | still, still & ~(better | level))
+        damping[active] = np.clip(damping[active] * np.where(better | level, 0.1, 7), 1e-30, None)
         active = active[~done]
     return places, local, ~np.isin(np.arange(len(starts)), active)
 
 
-def _adam(objective: Objective, places: np.ndarray) -> np.ndarray:
-    """Return the best places on Adam's way down the logarithm of the loss."""
-    import optax  # Slow to import.
-
-    optimiser = optax.adam(0.04)
-    state, update = optimiser.init(places), jax.jit(optimiser.update)
-    best, least = places, np.full(len(places), np.inf)
-    for _ in range(_ADAM_STEPS):
-        local = objective(places)
-        best = np.where((local.cost < least)[:, None], places, best)
-        least = np.minimum(local.cost, least)
-        change, state = update(local.gradient / np.maximum(local.cost, 1e-300)[:, None], state)
-        places = np.where(objective.held, places, np.clip(places + np.asarray(change), 0, 1))
-    return best
-
-
 def search(
-    predictor: Predictor, loss: Squared, starts: np.ndarray, held: Any = False
-) -> tuple[np.ndarray, np.ndarray, bool]:
+    predictor: Predictor, loss: Squared, starts: Places, held: Held = False
+) -> tuple[Places, PerMember, bool]:
     """Return where each start ends and its loss, best first, and whether the best converged.
 
     A run that drifts out of phase with the data has many false minima, so three starts in four see
@@ -114,29 +109,27 @@ def search(
     cells, places = predictor.cells, starts
     times, whole = np.sort(cells.t), (np.arange(len(starts)) % 4 == 3)[:, None]
     fewest = min(max(times.searchsorted(times[0], "right"), starts.shape[1]), len(times) - 1)
-    for share in progress("fit", "stages", iterable=_SHARES):
+    for share, iterations in progress("fit", "stages", iterable=_STAGES):
         used = whole | (cells.t <= times[max(int(share * (len(times) - 1)), fewest)])
         objective = Objective(predictor, loss, cells.value, used, held)
-        if share == _SHARES[0]:
-            places = _adam(objective, places)
-        places, local, _ = descend(objective, places, 30 if share == 1 else 8, tolerance=1e-6)
+        places, local, _ = descend(objective, places, iterations, 1e-6, caution=1.0)
     handicap = np.where(predictor.aliased(places), _ALIAS_HANDICAP, 1)
     ranks = np.argsort(local.cost * handicap, kind="stable")
     places, costs, handicap = places[ranks], local.cost[ranks], handicap[ranks]
-    places[:4], best, converged = descend(
-        Objective(predictor, loss, cells.value, True, held), places[:4], 200
-    )
+    whole_record = Objective(predictor, loss, cells.value, True, held)
+    places[:4], best, converged = descend(whole_record, places[:4], 200, 1e-11)
     costs[:4] = best.cost
     ranks = np.argsort(costs * handicap, kind="stable")
     return places[ranks], costs[ranks], bool(converged[min(ranks[0], 3)])
 
 
-def scattered_starts(predictor: Predictor, count: int, random: Any) -> np.ndarray:
+def scattered_starts(predictor: Predictor, count: int, random: np.random.Generator) -> Places:
     """Return the problem's own values, then a Latin hypercube.
 
     In three starts of four, a starting value that was observed early on starts there.
     """
     unknowns, cells = predictor.unknowns, predictor.cells
+    # SciPy's qmc would save one line, and takes a second to import.
     strata = np.column_stack([random.permutation(count) for _ in unknowns.names])
     starts = (strata + random.random(strata.shape)) / count
     seen = np.full(len(unknowns.names), np.nan)
@@ -144,10 +137,50 @@ def scattered_starts(predictor: Predictor, count: int, random: Any) -> np.ndarra
     knobs = [f"y0.{getattr(formula, 'text', '')}" for formula in cells.formulas.values()]
     for i in np.flatnonzero(early)[np.argsort(-cells.t[early])]:
         if (knob := knobs[cells.observable[i]]) in unknowns.knobs:
-            seen[unknowns.sets[cells.experiment[i], unknowns.knobs.index(knob)] > 0] = cells.value[
-                i
-            ]
+            sets = unknowns.sets[cells.experiment[i], unknowns.knobs.index(knob)]
+            seen[sets > 0] = cells.value[i]
     guided = (np.arange(count) % 4 != 2)[:, None] & ~np.isnan(seen)
     starts = np.where(guided, unknowns.places(seen), starts)
     starts[0] = unknowns.places(unknowns.given())
     return starts
+
+
+def _scanned(objective: Objective, place: Vector, direction: Vector) -> Vector:
+    """Try each decade along a line. Of the good places, return where a move has most effect."""
+    steps = int(np.abs(direction * objective.predictor.unknowns.width).max() / 2) + 1
+    line = np.arange(-steps, steps + 1)[:, None] / steps * direction + place
+    line = np.vstack([place, line[(np.abs(line - 0.5) <= 0.5 + 1e-9).all(axis=1)].clip(0, 1)])
+    cost, _, hessian = objective(line)
+    good = cost <= 1.02 * cost.min() + objective.loss.negligible
+    return line[np.argmax(np.where(good, hessian @ direction @ direction, -np.inf))]
+
+
+def rescaled_starts(
+    objective: Objective, best: Vector, count: int, random: np.random.Generator
+) -> Places:
+    """Find the wide unknowns' magnitudes, fit their scales to those, and return starts near them.
+
+    Eight scouts try every decade of each unknown in turn. One of them is at the `best` values yet.
+    """
+    unknowns = objective.predictor.unknowns
+    wide, usual = unknowns.wide, unknowns.knee
+    unknowns.rescale(np.where(wide, 1e-20 * np.minimum(unknowns.far, 1), usual))
+    drawn = scattered_starts(objective.predictor, 256, random)
+    small = np.where(wide, unknowns.places(unknowns.knee), drawn[0])
+    scouts = np.vstack([drawn[0], small, drawn[np.argsort(objective(drawn).cost)[:5]]])
+    for axis in np.tile(np.eye(len(wide))[wide], (min(wide.sum(), 3), 1)):
+        scouts = np.array([_scanned(objective, scout, axis) for scout in scouts])
+    ends, local, _ = descend(objective, np.vstack([scouts, unknowns.places(best)]), 30, 1e-6)
+    # Far out, only a ratio may matter. That valley is straight on log scales: look along it.
+    valleys = np.linalg.eigh(local.hessian)[1][..., 0]
+    scouts = np.array([_scanned(objective, *pair) for pair in zip(ends, valleys, strict=True)])
+    ends, local, _ = descend(objective, scouts, 30, 1e-6)
+    ranks = np.argsort(local.cost)
+    values, (cost, _, hessian) = unknowns.values(ends[ranks]), (x[ranks[0]] for x in local)
+    with np.errstate(all="ignore"):  # Linear as far as the data cannot tell a value from 0.
+        blur = np.sqrt((cost + objective.loss.negligible) / np.diagonal(hessian))
+        knee = np.fmax(blur * unknowns.rates(ends[ranks[0]]), 0.03 * np.abs(values[0]))
+    unknowns.rescale(np.where(wide, np.clip(knee, unknowns.knee, 0.02 * unknowns.far), usual))
+    shifts = random.normal(size=(count, len(wide))) * np.minimum(0.25, 1.5 / unknowns.width)
+    shifts[::4] = shifts[3::4] = 0
+    return np.clip(unknowns.places(values[np.arange(count) // 8 % 8]) + shifts, 0, 1)

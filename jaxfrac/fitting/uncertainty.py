@@ -1,25 +1,29 @@
 """How well the data determine the unknowns: standard errors, and three kinds of interval."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.special import ndtri, stdtrit
 
 from jaxfrac.fitting.search import Objective, descend
+from jaxfrac.fitting.unknowns import Vector
+
+Ends = Float[np.ndarray, "2 unknown"]
+Flags = Bool[np.ndarray, " unknown"]
 
 
 class Optimum:
     """The best places, with their covariance. It is infinite along what the data cannot tell."""
 
-    def __init__(self, objective: Objective, places: np.ndarray) -> None:
+    def __init__(self, objective: Objective, places: Vector) -> None:
         self.objective, self.places = objective, places
         self.unknowns, loss = objective.predictor.unknowns, objective.loss
-        local = objective(places[None])
+        self.values, local = self.unknowns.values(places), objective(places[None])
         fitted, slopes = (x[0] for x in objective.predictor(places[None]))
         # The zeros of a species that an experiment lacks say nothing of the noise.
         absent = (objective.observed == 0) & (fitted == 0) & (slopes == 0).all(axis=1)
-        self.fitted, self.size = fitted, int((~absent).sum())
+        self.fitted, self.size, self.inert = fitted, int((~absent).sum()), ~slopes.any(axis=0)
         self.cost, self.freedom = float(local.cost[0]), max(self.size - len(places), 0)
         spread = self.cost / self.freedom if self.freedom else np.nan
         self.variance = 1 if loss.known_variance else spread
@@ -34,23 +38,38 @@ class Optimum:
         self.inverse = root @ root.T
         self.spread = np.sqrt(self.variance * np.diagonal(self.inverse))
         self.spread[self.undetermined] = np.inf
+        self.stderr = self.spread * self.unknowns.rates(places)
+        # The slack is a change too small to matter. With exact data, the errors are mere rounding.
+        blur = 0.1 * np.sqrt(loss.negligible) / np.sqrt(max(self.cost, 1e-300))
+        self.slack = self.stderr * np.clip(blur, 0.1, 20)
 
-    @property
-    def stderr(self) -> np.ndarray:
-        return self.spread * self.unknowns.rates(self.places)
+    def vague(self) -> Flags:
+        """Say which unknowns the data do not determine."""
+        vague = ~(self.spread < 0.25)
+        # Near zero the scale is no yardstick: see whether the loss rises as the errors promise.
+        unsure = self.unknowns.wide & (self.spread > 1e-6) & ~self.undetermined
+        if (unsure := unsure & (vague | (2 * self.stderr > np.abs(self.values)))).any():
+            span = np.ptp(self.profile(), axis=0)
+            most = np.minimum(100 * self.stderr, (self.unknowns.high - self.unknowns.low) / 2)
+            vague[unsure] = ((span < 0.1 * self.stderr) | (span > most))[unsure]
+        return vague
+
+    def on_bound(self, vague: Flags) -> Flags:
+        """Say which values the data cannot tell from a bound."""
+        gap = np.minimum(self.values - self.unknowns.low, self.unknowns.high - self.values)
+        return gap <= np.where(vague, 0, self.slack)
 
     @property
     def correlation(self) -> np.ndarray:
         sizes = np.sqrt(np.where(self.undetermined, np.nan, np.diagonal(self.inverse)))
         return self.inverse / np.outer(sizes, sizes)
 
-    def linear(self) -> np.ndarray:
-        """Return 95% intervals (end, unknown) from the standard errors, within the bounds."""
+    def linear(self) -> Ends:
+        """Return 95% intervals from the standard errors, within the bounds."""
         reach = self.quantile * self.stderr * np.array([[-1], [1]])
-        values = self.unknowns.values(self.places)
-        return np.clip(values + reach, self.unknowns.low, self.unknowns.high)
+        return np.clip(self.values + reach, self.unknowns.low, self.unknowns.high)
 
-    def profile(self) -> np.ndarray:
+    def profile(self) -> Ends:
         """Return where the loss, with the other unknowns refitted, has risen to the 95% level."""
         count = len(self.places)
         which, sign = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
@@ -73,14 +92,14 @@ class Optimum:
                 guess = reach / np.maximum(np.nan_to_num(height, posinf=1e9), 0.5)
             inside = np.where(height < 1, reach, inside)
             outside = np.where(height < 1, outside, reach)
-            done = (np.abs(height - 1) < 1e-3) | (inside >= room) | (outside - inside < 1e-9)
+            done = (np.abs(height - 1) < 1e-3) | (inside >= room) | (inside > 0.999999 * outside)
             if done.all():
                 break
             guess = np.where((guess > inside) & (guess < outside), guess, (inside + outside) / 2)
             reach = np.where(done, reach, np.minimum(guess, room))
         return self.unknowns.values(np.clip(self.places + (sign * reach).reshape(2, -1), 0, 1))
 
-    def bootstrap(self, samples: int, random: Any) -> np.ndarray:
+    def bootstrap(self, samples: int, random: np.random.Generator) -> Ends:
         """Return the middle 95% of the fits to resampled data, all run as one batch."""
         observed = self.objective.loss.resampled(self.fitted, samples, len(self.places), random)
         objective = dataclasses.replace(self.objective, observed=observed)
@@ -88,7 +107,7 @@ class Optimum:
         ends = np.quantile(self.unknowns.values(places), (0.025, 0.975), axis=0)
         return np.where(self.undetermined, [self.unknowns.low, self.unknowns.high], ends)
 
-    def shift_at_half_step(self) -> np.ndarray:
+    def shift_at_half_step(self) -> Vector:
         """Return how far each value moves if dt is halved, by a Gauss–Newton step."""
         predictor, loss = self.objective.predictor, self.objective.loss
         coarse, slopes = predictor(self.places[None])

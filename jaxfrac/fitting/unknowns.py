@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfrac.errors import InputError, located, one_of
 from jaxfrac.problem import Problem
 from jaxfrac.values import as_number, as_numbers
+
+Vector = Float[np.ndarray, " unknown"]
+Places = Float[np.ndarray, "*member unknown"]
 
 
 class Unknowns:
@@ -19,9 +22,12 @@ class Unknowns:
         knobs: The knobs that the unknowns set.
         sets: 1 where an unknown sets a knob, as (experiment, knob, unknown).
         fixed: Each experiment's value of those knobs, and of any others that differ.
+        wide: Whether the bounds leave an unknown's magnitude open.
     """
 
-    def __init__(self, problem: Problem, free: Any, labels: Sequence[str], fixed: Any) -> None:
+    def __init__(
+        self, problem: Problem, free: object, labels: Sequence[str], fixed: object
+    ) -> None:
         if not isinstance(free, Mapping) or not free:
             raise InputError('free must map knobs to their bounds, as in {"a": (0.1, 10)}.')
         with located("experiments"):
@@ -43,44 +49,48 @@ class Unknowns:
         self.is_order = np.array([knob.startswith("order") for knob in knobs])
         self.is_order &= [knob not in problem.params for knob in knobs]
         self.low, self.high = np.array(bounds).T
+        self.far = np.maximum(-self.low, self.high)
+        near = np.abs(np.clip(0, self.low, self.high))
+        self.wide = ~self.is_order & (near < 1e-4 * self.far)
         # Bounds that span a decade get a log scale, and those from zero get one over two decades.
-        self._offset = np.where(self.low == 0, 0.01 * self.high, 0)
-        self._log = ~self.is_order & (self.low >= 0) & (self.high >= 10 * self.low)
-        self._start = self._stretched(self.low)
-        self._width = self._stretched(self.high) - self._start
+        log = ~self.is_order & ((self.low >= 0) | (self.high <= 0)) & (self.far >= 10 * near)
+        self.rescale(np.select([~log, near == 0], [1e8 * self.far, 0.02 * self.far], 0.01 * near))
 
-    def _stretched(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self._log, np.log(np.where(self._log, values + self._offset, 1)), values)
+    def rescale(self, knee: Vector) -> None:
+        """Make each scale linear for values smaller than `knee`, and logarithmic beyond."""
+        self.knee = np.maximum(knee, 1e-250 * self.far)
+        self._start = np.arcsinh(self.low / self.knee)
+        self.width = np.arcsinh(self.high / self.knee) - self._start
 
-    def places(self, values: np.ndarray) -> np.ndarray:
+    def places(self, values: Places) -> Places:
         """Return where on their scales these values lie, or the nearest bounds."""
-        return (self._stretched(np.clip(values, self.low, self.high)) - self._start) / self._width
+        stretched = np.arcsinh(np.clip(values, self.low, self.high) / self.knee)
+        return (stretched - self._start) / self.width
 
-    def values(self, places: np.ndarray) -> np.ndarray:
+    def values(self, places: Places) -> Places:
         """Return the values at these places."""
-        x = self._start + places * self._width
-        values = np.where(self._log, np.exp(np.where(self._log, x, 0)) - self._offset, x)
+        values = self.knee * np.sinh(self._start + places * self.width)
         return np.select([places == 0, places == 1], [self.low, self.high], values)
 
-    def rates(self, places: np.ndarray) -> np.ndarray:
+    def rates(self, places: Places) -> Places:
         """Return the derivative of each value in its place."""
-        return self._width * np.where(self._log, self.values(places) + self._offset, 1)
+        return self.width * np.hypot(self.values(places), self.knee)
 
-    def by_experiment(self, places: np.ndarray) -> dict[str, np.ndarray]:
-        """Return each knob as (member, experiment), from places (member, unknown)."""
+    def by_experiment(self, places: Places) -> dict[str, Float[np.ndarray, "member experiment"]]:
+        """Return each knob's values at these places."""
         knobs = {knob: np.tile(values, (len(places), 1)) for knob, values in self.fixed.items()}
         values = np.einsum("eku,mu->kme", self.sets, self.values(places))
         for i, knob in enumerate(self.knobs):
             knobs[knob] = np.where(self.sets[:, i].any(axis=1), values[i], knobs[knob])
         return knobs
 
-    def given(self) -> np.ndarray:
+    def given(self) -> Vector:
         """Return the problem's own value of each unknown."""
         fixed = np.array([self.fixed[knob] for knob in self.knobs])
         return np.einsum("eku,ke->u", self.sets, fixed) / self.sets.sum(axis=(0, 1))
 
 
-def _read_fixed(problem: Problem, given: Any, labels: Sequence[str]) -> list[dict[str, float]]:
+def _read_fixed(problem: Problem, given: object, labels: Sequence[str]) -> list[dict[str, float]]:
     own: list[dict[str, float]] = [{} for _ in labels]
     if not isinstance(given, Mapping | None):
         raise InputError('map each to its own knobs, as in {"A": {"y0.x": 10}}.')
@@ -97,7 +107,7 @@ def _read_fixed(problem: Problem, given: Any, labels: Sequence[str]) -> list[dic
 
 
 def _entries(
-    problem: Problem, key: Any, given: Any, labels: Sequence[str], own: list[dict[str, float]]
+    problem: Problem, key: str, given: object, labels: Sequence[str], own: list[dict[str, float]]
 ) -> list[tuple[str, str, list[int], np.ndarray]]:
     """Return the name, the knob, the experiments and the bounds of each unknown under `key`."""
     named = re.fullmatch(r"(.*?)\[(.*)\]", str(key))
