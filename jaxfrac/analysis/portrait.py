@@ -3,16 +3,15 @@
 import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxfrac.analysis.equilibria import equilibria as find_equilibria
-from jaxfrac.analysis.roots import Equation, is_autonomous
+from jaxfrac.analysis.roots import Equation, Point, alike, is_autonomous
 from jaxfrac.batch.ensemble import ensemble
 from jaxfrac.batch.jobs import sweeping_job
-from jaxfrac.batch.members import read_members
+from jaxfrac.batch.members import Members, read_members
 from jaxfrac.errors import true_or_false
 from jaxfrac.problem import Problem, checked
 from jaxfrac.values import phase_states
@@ -21,9 +20,9 @@ from jaxfrac.values import phase_states
 @sweeping_job
 def portrait(
     problem: Problem,
-    sweep: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, object] | None = None,
     *,
-    members: Mapping[str, Any] | None = None,
+    members: Mapping[str, object] | None = None,
     states: Sequence[str] | None = None,
     save_every: int = 1,
     equilibria: bool = True,
@@ -36,12 +35,15 @@ def portrait(
     """
     runs = inspect.unwrap(ensemble)(checked(problem), sweep, members=members, save_every=save_every)
     shown = phase_states(states, problem.model.states)
-    one_field = not problem._knobs_of_f(read_members(problem, sweep, members).knobs)
+    grid = read_members(problem, sweep, members)
+    one_field = not problem._knobs_of_f(grid.knobs)
     wanted = true_or_false("equilibria", equilibria) and one_field and "order" in problem.knobs
 
     def run() -> xr.Dataset:
         defined = wanted and is_autonomous(problem)
-        found = find_equilibria(problem) if defined else []
+        found = (
+            [e for one in _planes(problem, grid) for e in find_equilibria(one)] if defined else []
+        )
         data = runs()
         y = np.stack([data[state].where(data["ok"]).values.ravel() for state in shown], axis=1)
         y = np.vstack([y, problem.y0[[problem.model.states.index(state) for state in shown]]])
@@ -53,7 +55,7 @@ def portrait(
             for point in [np.array([equilibrium[state] for state in shown])]
             if ((point >= low - reach) & (point <= high + reach)).all()
         ]
-        scene: dict[str, Any] = {"states": shown, "equilibria": marks}
+        scene: dict[str, object] = {"states": shown, "equilibria": marks}
         if defined and len(shown) == len(problem.model.states):
             corners = np.array([low, high, *(mark["y"] for mark in marks)])
             scene["field"] = _field(problem, shown, corners.min(axis=0), corners.max(axis=0))
@@ -62,7 +64,14 @@ def portrait(
     return run
 
 
-def _field(problem: Problem, shown: list[str], low: np.ndarray, high: np.ndarray) -> list[Any]:
+def _planes(problem: Problem, grid: Members) -> list[Problem]:
+    """Return a problem for each value that the members give the conserved totals, or for 12."""
+    equation = Equation(problem, grid.at(np.arange(grid.size)))
+    firsts = alike([*(equation.totals[0] @ equation.y0.T).astype(np.float32)])[0]
+    return [problem.replace(y0=y0) for y0 in equation.y0[firsts[:: 1 + (len(firsts) - 1) // 12]]]
+
+
+def _field(problem: Problem, shown: list[str], low: Point, high: Point) -> list[list[list[float]]]:
     """Return points on a grid and the direction of f at each, in the order of `shown`."""
     axes = np.linspace(low, high, 18 if len(shown) == 2 else 5).T
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(shown))

@@ -115,13 +115,15 @@ class Equation:
         allowed = 1e-11 * terms + 1e-13 * np.nan_to_num(beside)  # The second is for a double root.
         least = np.abs(y).min(axis=1, keepdims=True, where=y != 0, initial=1)
         allowed += 1e-15 * _times(jacobian, (y == 0) * least)  # as in sin(π + 0)
-        small = np.abs(f) <= (1 if jax.config.jax_enable_x64 else 1e6) * allowed
+        small = np.abs(f) <= min(_rounding() / np.finfo(float).eps, 1e6) * allowed
         in_reach = np.abs(y) < np.maximum(1e15, 1e6 * self.scale)
         return (small & np.isfinite(allowed)).all(axis=1) & in_reach.all(axis=1)
 
     @np.errstate(all="ignore")
     def solve(self, starts: Points) -> Points:
         """Return the root that each start leads to, or NaN."""
+        # Optimistix's Newton cannot step back into f's domain: with a √v, 9% of its starts converge
+        # to our 81%, and a sweep has only 16 for each member. Elsewhere it finds the same roots.
         y, change, active = starts.astype(float), np.zeros(starts.shape), np.arange(len(starts))
         for _ in range(_ITERATIONS):
             old = y[active]
@@ -161,6 +163,10 @@ def alike(columns: list[Float[np.ndarray, " point"]]) -> tuple[np.ndarray, np.nd
     return firsts, groups.ravel()
 
 
+def _rounding() -> float:
+    return float(jnp.finfo(jax.dtypes.result_type(float)).eps)
+
+
 def _between(a: Points, b: Points) -> Points:
     return 0.382 * a + 0.618 * b  # Not the middle, where symmetry may put a third root.
 
@@ -172,7 +178,7 @@ def _times(matrices: Matrices, vectors: Points) -> Points:
 def _newton_step(equation: Equation, y: Points) -> Points:
     """Return the step that solves the linearised equation; the shortest, if that is singular."""
     (f, jacobian, terms), states = equation.with_totals(y), y.shape[1]
-    resting = (np.abs(f) <= 1e-15 * terms).all(axis=1, keepdims=True)
+    resting = (np.abs(f) <= 4 * _rounding() * terms).all(axis=1, keepdims=True)
     if equation.totals.size:  # Each total takes the place of the equation with most rounding.
         own = echelon(equation.weights(y), terms[:, :states])[1]
         kept = np.hstack([~own.any(axis=1), own.any(axis=2)])
@@ -214,6 +220,7 @@ def read_box(problem: Problem, box: object) -> Box:
 
 def scattered(scale: Point, box: Box, count: int) -> Points:
     """Return starts over many decades: half of them positive, and many with states at zero."""
+    # SciPy's Sobol points lead to hardly any more roots, and take a second to import.
     random, shape = np.random.default_rng(0), (count, len(scale))
 
     def by_row(*choices: float) -> np.ndarray:
@@ -239,6 +246,9 @@ def find_roots(problem: Problem, box: Box, *more_starts: Point) -> tuple[Points,
         [problem.y0, 0 * problem.y0, *more_starts, scattered(equation.scale, box, count)]
     )
     roots = equation.solve(starts)
+    known = np.unique(roots[np.isfinite(roots[:, 0])].astype(np.float32), axis=0)
+    mixed = np.random.default_rng(0).permuted(np.resize(known, starts[::2].shape), axis=0)
+    roots = np.vstack([roots, equation.solve(mixed)])  # Each state starts from another root's.
     slack = 1e-9 * np.abs(roots)
     roots = roots[((roots >= box[:, 0] - slack) & (roots <= box[:, 1] + slack)).all(axis=1)]
     if not len(roots):
@@ -264,12 +274,18 @@ def find_roots(problem: Problem, box: Box, *more_starts: Point) -> tuple[Points,
 
 @np.errstate(invalid="ignore")
 def nearest_of(roots: Float[np.ndarray, "root point state"], point: Point) -> Points:
-    """Return the roots nearest to `point`. Each state counts as a share of its size."""
+    """Return the roots nearest to `point`, in any units.
+
+    Of two roots, each state favours the closer one. It counts for little if both are far off in
+    proportion, so that a branch is followed as it grows.
+    """
     best = roots[0]
     for other in roots[1:]:
-        size = largest(np.stack(np.broadcast_arrays(best, other, point)), 0)[0]
-        gain = ((best - other) / size * (best + other - 2 * point) / size).sum(axis=1)
-        best = np.where((gain[:, None] > 1e-12) | np.isnan(best), other, best)
+        pair = np.stack([best, other])
+        gaps, size = np.abs(pair - point), np.abs(point) + 1e-300
+        weight = 1.001 - (gaps / (np.abs(pair) + size)).min(axis=0)
+        gain = (weight * (gaps[0] - gaps[1]) / (gaps.sum(axis=0) + size)).sum(axis=1)
+        best = np.where((gain[:, None] > 1e-15) | np.isnan(best), other, best)
     return best
 
 
@@ -280,12 +296,15 @@ def _warn(message: str) -> None:
 def _isolated(equation: Equation, roots: Points) -> Flags:
     """Step along each root's flattest direction, and see whether Newton stays there."""
     size = equation.sizes(roots)
-    scaled = np.nan_to_num(equation.with_totals(roots)[1] * size[:, None, :], posinf=0, neginf=0)
-    _, singular, directions = np.linalg.svd(scaled / largest(scaled, 2), full_matrices=False)
+    jacobians = [equation.with_totals(y)[1] * size[:, None] for y in (roots, roots + 1e-3 * size)]
+    scaled = np.nan_to_num(jacobians, posinf=0, neginf=0)
+    rows = largest(np.concatenate(scaled, axis=2), 2)  # At the root, a row may be mere rounding.
+    _, singular, directions = np.linalg.svd(scaled[0] / rows, full_matrices=False)
     suspects = np.flatnonzero(singular[:, -1] <= 1e-7)
     isolated = np.ones(len(roots), bool)
     if suspects.size:
-        beside = roots[suspects] + 1e-2 * (size * directions[:, -1])[suspects]
+        outward = np.copysign(1, (directions[:, -1] * roots / size).sum(axis=1, keepdims=True))
+        beside = (roots - 1e-2 * outward * size * directions[:, -1])[suspects]
         moved = np.abs(equation.solve(beside) - beside) / size[suspects]
         isolated[suspects] = ~(moved.max(axis=1) < 1e-3)
     return isolated

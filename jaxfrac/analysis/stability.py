@@ -122,5 +122,10 @@ def _nearest_roots(members: Equation, point: Point) -> Points:
         [point, scattered(np.abs(point) + (point == 0), read_box(problem, None), count)]
     )
     roots = best_of(np.repeat(starts[:, None], len(firsts), axis=1))
-    # What one member found is a good start for those beside it.
-    return best_of(np.stack([np.roll(roots, k, axis=0) for k in (0, 1, -1, 5, -5)]))[shared]
+    # What one member found is a good start for others. Pass it on, for as long as that helps.
+    for reach in (5, 47, 431, 17, 149, 3, 29, 2):
+        old, shifts = roots, (0, 1, -1, reach, -reach)
+        roots = best_of(np.stack([np.roll(old, k, axis=0) for k in shifts]))
+        if np.allclose(roots, old, atol=0, equal_nan=True):
+            break
+    return roots[shared]

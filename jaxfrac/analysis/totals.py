@@ -11,7 +11,7 @@ def conserved(
 ) -> Weights:
     """Return the weights that cancel all samples of f, up to the rounding of its `terms`."""
     eps, states = np.finfo(f.dtype).eps, f.shape[2]
-    sound = (terms < 1e100).all(axis=2, keepdims=True)
+    sound = (terms < np.finfo(f.dtype).max ** 0.5).all(axis=2, keepdims=True)
     f, terms = (np.where(sound, x, 0).astype(float) for x in (f, terms))
     units = np.ones((len(f), 1, states))
     for _ in range(4):  # Make each sample and each state count alike, whatever its units.
