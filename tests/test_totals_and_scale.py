@@ -41,11 +41,14 @@ def test_a_closed_epidemic_is_judged_in_its_plane():
     assert (step, step.kind) == (pytest.approx(0.375 / 0.09375), "Neimark-Sacker")
 
 
+@pytest.mark.slow
 def test_each_member_has_its_own_totals_or_none():
     swept = jf.stability(CLOSED, {"m": [0, 0.05], "y0.S": [1e9 - 1, 1e12 - 1]}, near=ENDEMIC)
     assert_allclose(swept.S + swept.I + swept.R, [[1e9, 1e12], [4e9, 4e9]])
     assert_allclose(swept.S, [[2.5e8] * 2, [3e8] * 2])
-    assert swept.stable.all() and swept.scheme_stable.all()
+    assert swept.stable.all()
+    # Among 1e12, the rate b·I = 333 is too fast for Euler's step.
+    assert swept.scheme_stable.values.tolist() == [[True, False], [True, True]]
 
 
 def test_a_slow_leak_ends_the_total():
@@ -75,6 +78,7 @@ def test_a_threshold_is_found_from_any_start(y0):
     assert [e.stability for e in found] == ["stable", "unstable", "stable"]
 
 
+@pytest.mark.slow
 def test_nearest_does_not_depend_on_units():
     p = typed({"x": "x*(1 - x)*(x - 3)", "y": "unit*(2 + x) - y"}, (1, 1), {"unit": 1})
     for unit in (1e-9, 1e9):

@@ -91,7 +91,7 @@ def spectrum(equation: Equation, y: Points) -> Spectrum:
     return Spectrum(values + is_map, (size <= noise) & ~totals | frozen, is_map, totals)
 
 
-def common_order(orders: Sequence[Order], what: str) -> Order:
+def common_order(orders: Sequence[np.ndarray], what: str) -> np.ndarray:
     """Return the order that all states share. `orders` has the state as its first axis."""
     if not all(np.all(order == orders[0]) for order in orders):
         raise InputError(

@@ -158,7 +158,7 @@ class Equation:
 
 def alike(columns: list[Float[np.ndarray, " point"]]) -> tuple[np.ndarray, np.ndarray]:
     """Group the points with equal values. Return the first of each group, and each one's group."""
-    table = np.column_stack(columns or [0])
+    table = np.column_stack(columns or [np.zeros(1)])
     _, firsts, groups = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return firsts, groups.ravel()
 
@@ -302,11 +302,10 @@ def _isolated(equation: Equation, roots: Points) -> Flags:
     _, singular, directions = np.linalg.svd(scaled[0] / rows, full_matrices=False)
     suspects = np.flatnonzero(singular[:, -1] <= 1e-7)
     isolated = np.ones(len(roots), bool)
-    if suspects.size:
-        outward = np.copysign(1, (directions[:, -1] * roots / size).sum(axis=1, keepdims=True))
-        beside = (roots - 1e-2 * outward * size * directions[:, -1])[suspects]
+    for step in (1e-2, -1e-2) if suspects.size else ():
+        beside = (roots + step * size * directions[:, -1])[suspects]
         moved = np.abs(equation.solve(beside) - beside) / size[suspects]
-        isolated[suspects] = ~(moved.max(axis=1) < 1e-3)
+        isolated[suspects] &= ~(moved.max(axis=1) < 1e-3)
     return isolated
 
 
