@@ -71,11 +71,12 @@ def descend(
     objective: Objective, starts: Places, iterations: int, tolerance: float, caution: float = 1e-3
 ) -> tuple[Places, Local, Bool[np.ndarray, " member"]]:
     """Run Levenberg–Marquardt. Return the places, the loss there, and which have converged."""
-    # Not optimistix's, which has no bounds and, with its compiling, took four times as long.
+    # Not optimistix's, which has no bounds and, with its compiling, took thrice as long.
     places, local = starts.copy(), objective(starts)
     damping, active = np.full(len(starts), caution), np.flatnonzero(np.isfinite(local.cost))
     longest = np.minimum(0.25, 3 / objective.predictor.unknowns.width)  # at most a factor of e³
-    for _ in range(iterations):
+    gained = np.zeros(len(starts))  # When the loss last fell. A staircase never gets level.
+    for iteration in range(iterations):
         if not active.size:
             break
         here = Local(*(part[active] for part in local))
@@ -93,8 +94,9 @@ def descend(
         free = damping[active] < 0.01 * shares.min(axis=1, where=shares > 1e-24, initial=1e-5)
         still = np.abs(step).max(axis=1) < 1e-12
         done = np.where(free, level | still, still & ~(better | level))
+        gained[active[better & ~level]] = iteration
         damping[active] = np.clip(damping[active] * np.where(better | level, 0.1, 7), 1e-30, None)
-        active = active[~done]
+        active = active[~done & (iteration - gained[active] < 25)]
     return places, local, ~np.isin(np.arange(len(starts)), active)
 
 
