@@ -185,7 +185,7 @@ def _doubts(best: Optimum, converged: bool, lonely: bool) -> list[str]:
             doubts.append(f"halving dt moves {listed(moves)}. Fit again with a smaller dt.")
     if best.objective.predictor.aliased(best.places[None])[0]:
         doubts.append("the fit oscillates between the data's times, so it may be an alias.")
-    if not converged:
+    if not converged and best.falls():
         doubts.append("the search was still going down when it stopped.")
     if lonely:
         doubts.append(

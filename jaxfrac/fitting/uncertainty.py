@@ -64,6 +64,11 @@ class Optimum:
         sizes = np.sqrt(np.where(self.undetermined, np.nan, np.diagonal(self.inverse)))
         return self.inverse / np.outer(sizes, sizes)
 
+    def falls(self) -> bool:
+        """Say whether more search lowers the loss by as much as a tenth of an error would."""
+        lower = descend(self.objective, self.places[None], 50, 1e-11)[1].cost[0]
+        return not self.cost - lower <= 0.01 * self.variance
+
     def linear(self) -> Ends:
         """Return 95% intervals from the standard errors, within the bounds."""
         reach = self.quantile * self.stderr * np.array([[-1], [1]])
