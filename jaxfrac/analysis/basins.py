@@ -2,17 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from jaxfrac.analysis.destinations import destinations, period_of
 from jaxfrac.batch.datasets import check_names, dataset
 from jaxfrac.batch.ensemble import saves_after
 from jaxfrac.batch.jobs import sweeping_job
-from jaxfrac.batch.members import read_members
+from jaxfrac.batch.members import Members, read_members
 from jaxfrac.batch.running import run_members
 from jaxfrac.batch.work import Work
 from jaxfrac.driver import Saves, record
@@ -24,14 +26,16 @@ from jaxfrac.values import as_number
 DIVERGED, UNDECIDED = -1, -2
 MOST_ATTRACTORS = 20
 _STATISTICS = ("_low", "", "_high")
+Halves = Float[np.ndarray, "member half statistic state"]
+Outlines = Float[np.ndarray, "member statistic state"]
 
 
 @sweeping_job
 def basins(
     problem: Problem,
-    sweep: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, ArrayLike] | None = None,
     *,
-    members: Mapping[str, Any] | None = None,
+    members: Mapping[str, ArrayLike] | None = None,
     transient: int,
     keep: int,
     tolerance: float = 0.03,
@@ -44,7 +48,7 @@ def basins(
 
     Returns:
         Over the sweep: `basin`, the number of the attractor, or −1 if the run diverged and −2 if it
-        has not settled; `ok` and `failed_at`. Over `attractor`, largest first: its `share` of the
+        is undecided; `ok` and `failed_at`. Over `attractor`, largest first: its `share` of the
         members, and for each state x its mean `x` with `x_low` and `x_high`.
 
     Examples:
@@ -71,8 +75,8 @@ def basins(
 
     def run() -> xr.Dataset:
         halves, failed_at = run_members(problem, grid, work)
-        starts = np.array([np.ptp(grid.spread(problem, f"y0.{x}")) for x in states])
-        basin, outlines = _grouped(halves.reshape(grid.size, 2, 3, -1), starts, float(tolerance))
+        halves = halves.reshape(grid.size, 2, 3, -1).astype(float)
+        basin, outlines = _judged(problem, grid, saves, halves, float(tolerance))
         arguments = {"transient": saves.first - 1, "keep": saves.size, "tolerance": tolerance}
         variables = {"basin": ((), basin.reshape(grid.shape))}
         coords = {"attractor": np.arange(len(outlines))}
@@ -92,42 +96,100 @@ def _outline(problem: Problem, saves: Saves) -> tuple[Array, Array]:
     return jnp.stack([halves.min(axis=1), halves.mean(axis=1), halves.max(axis=1)], 1), failed_at
 
 
-def _grouped(halves: np.ndarray, starts: np.ndarray, tolerance: float) -> tuple[Any, Any]:
+def _wrap(problem: Problem, grid: Members, halves: Halves, starts: np.ndarray, half: int) -> None:
+    """Put each phase that turns in some member on its circle, with its advance as its mean."""
+    for state, values in enumerate(np.moveaxis(halves, -1, 0)):
+        period = period_of(problem, grid, state)  # It is cut at 0.62 of this, where few rest.
+        if (turns := np.ptp(values, axis=(1, 2)) > period).any():
+            advance = np.diff(values[turns, :, 1:2], axis=1) / half * (period > 0)
+            values -= period * np.floor(values[:, :1, 1:2] / (period or 1) + 0.38)
+            values[turns], starts[state] = [0, 0, period] + advance * [0, 1, 0], 0
+
+
+def _unit(halves: Halves, sizes: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return the least differences that count. `sizes` has what else is known of each state."""
+    (low, _, _), (_, _, high) = np.quantile(halves, (0.02, 0.98), axis=(0, 1))
+    # If all rest at one point, their extent is only what is left of the approach.
+    extent = np.max([high - low, 0.1 * sizes, 0.01 * np.abs(high)], axis=0)
+    extent = np.maximum(extent, np.where(sizes > 0, 0, 0.01 * extent.max()) + 1e-300)
+    return tolerance * extent * np.array([[1], [3], [1]])  # A chaotic orbit's mean settles slowly.
+
+
+def _judged(
+    problem: Problem, grid: Members, saves: Saves, halves: Halves, tolerance: float
+) -> tuple[np.ndarray, Outlines]:
     """Return each member's basin, and each attractor's outline."""
-    sizes = np.abs(halves).max(axis=(2, 3))
-    escaping = (sizes[:, 1] > 1.2 * sizes[:, 0]) & (sizes[:, 1] > 1e3 * max(starts.max(), 1))
-    sound = np.flatnonzero(np.isfinite(sizes).all(axis=1) & ~escaping)
-    basin, halves = np.full(len(halves), DIVERGED, np.int32), halves[sound].astype(float)
+    starts = np.array([np.ptp(grid.spread(problem, f"y0.{x}")) for x in problem.model.states])
+    sound = np.flatnonzero(np.isfinite(halves).all(axis=(1, 2, 3)))
+    basin, halves = np.full(len(halves), DIVERGED, np.int32), halves[sound]
     if not sound.size:
         return basin, halves[:, 0]
-    whole = np.stack([halves[:, :, 0].min(1), halves[:, :, 1].mean(1), halves[:, :, 2].max(1)], 1)
-    low, high = np.quantile(whole[:, 0], 0.02, axis=0), np.quantile(whole[:, 2], 0.98, axis=0)
-    # If all rest at one point, their extent is only what is left of the approach.
-    extent = np.max([high - low, 0.1 * starts, 0.01 * np.abs(high)], axis=0)
-    extent = np.maximum(extent, np.where(starts > 0, 0, 0.01 * extent.max()) + 1e-300)
-    unit = tolerance * extent * np.array([[1], [3], [1]])  # A chaotic orbit's mean settles slowly.
-    settled = (np.abs(halves[:, 0] - halves[:, 1]) <= unit).all(axis=(1, 2))
-    groups = _linked((whole / unit).reshape(len(whole), -1), settled)
+    _wrap(problem, grid, halves, starts, saves.size // 2)
+    early, late = np.abs(halves).max(axis=(2, 3)).T
+    escaping = (late > 1.2 * early) & (late > 1e3 * max(*starts, *np.abs(problem.y0), 1))
+    unit = _unit(halves[~escaping | escaping.all()], starts, tolerance)
+    aging = saves.size / (2 * saves.last - saves.size)  # From half to half, t grows by this share.
+    fall = aging * (problem.order.min() if problem.scheme.memory else 1)  # And t^−order falls.
+    # A member that swings is on an extended attractor. A calm one may be bound for a point.
+    width = np.ptp(halves, axis=(1, 2)) / unit[0]
+    overlap = (halves[:, :, 2].min(axis=1) - halves[:, :, 0].max(axis=1)) / unit[0]
+    swinging = ((overlap > width / 2) & (width > 1e-3)).any(axis=1)
+    calm = ((overlap <= 0) | (width <= 1)).all(axis=1)
+    y, roots, repels = halves[calm, 1, 1], np.full(width.shape, np.nan), np.zeros_like(calm)
+    cells = np.hstack([np.round(8 * y / unit[0]), np.sign(y) * (np.frexp(y)[1] // 2 + 0.5)])
+    _, first, cell = np.unique(cells, True, True, axis=0)  # Neighbours share a destination.
+    found = destinations(problem, grid.part(sound[calm][first]), y[first], saves.last)
+    roots[calm], repels[calm] = (x[cell.ravel()] for x in found)
+    before, gap = (np.abs(halves - roots[:, None, None]) / unit[0]).max(axis=(2, 3)).T
+    closing = gap < before * (1 - fall / 4)
+    resting = ~repels & (closing | (gap < 1))
+    halves[resting] = roots[resting, None, None]
+    # The rest of a power law. Between swings, noise in the extremes must not be stretched far.
+    ahead = np.diff(halves, axis=1)[:, 0] / np.maximum(fall, 0.01 * swinging)[:, None, None]
+    ahead[:, 1] = ahead[:, ::2].mean(axis=1)
+    paces = (np.ptp(halves, axis=2) / unit[0]).sum(axis=2)
+    slowing = np.isnan(gap) & (paces[:, 1] * (1 + aging) < paces[:, 0])
+    adrift = ~swinging & ~slowing & (np.abs(ahead) > unit).any(axis=(1, 2))
+    basin[sound[resting | ~escaping]] = UNDECIDED
+    if not (kept := resting | ~(escaping | adrift | (repels & (closing | ~swinging)))).any():
+        return basin, halves[:0, 0]
+    known = np.abs(roots[resting]).max(axis=0, initial=0) * (resting[kept].all() | (starts == 0))
+    unit = _unit(halves[kept], np.where(known, 0.1 * known, starts), tolerance)
+    basin[sound[kept]], outlines = _grouped(halves[kept] / unit, ahead[kept] / unit)
+    return basin, outlines * unit
+
+
+def _grouped(halves: Halves, ahead: Outlines) -> tuple[np.ndarray, Outlines]:
+    """Group the outlines as they are or as they will be, whichever gives fewer attractors."""
+    now = np.stack([halves[:, :, 0].min(1), halves[:, :, 1].mean(1), halves[:, :, 2].max(1)], 1)
+    settled = (np.ptp(halves, axis=1) <= 1).all(axis=(1, 2))
+    drift = np.abs(ahead[:, ::2]).min(axis=1).sum(axis=1) / (1 + np.ptp(now, axis=1).sum(axis=1))
+    options = [(_linked(x, settled), x) for x in (now + k * ahead for k in (0, 1, 0.5, 1.5))]
+    groups, places = min(options, key=lambda option: option[0].max())
     counts = np.bincount(groups[groups >= 0])
-    kept = np.argsort(-counts, kind="stable")[:MOST_ATTRACTORS]
-    if len(counts) > len(kept):
+    if len(counts) > MOST_ATTRACTORS:
         warnings.warn(
-            f"there seem to be {len(counts):,} attractors, and all but {len(kept)} count as "
+            f"there seem to be {len(counts):,} attractors, and all but {MOST_ATTRACTORS} count as "
             "undecided. Raise transient, keep or tolerance.",
-            stacklevel=4,
+            stacklevel=5,
         )
-    basin[sound] = UNDECIDED
-    for number, group in enumerate(kept):
-        basin[sound[groups == group]] = number
-    outlines = [np.median(whole[groups == group], axis=0) for group in kept]
-    return basin, np.reshape(outlines, (len(kept), *whole.shape[1:]))
+    basin, outlines = np.full(len(now), UNDECIDED), list[np.ndarray]()
+    for group in np.argsort(-counts, kind="stable")[:MOST_ATTRACTORS]:
+        part = groups == group
+        agreed = part.sum() > 1 and places[part].std(axis=0).max() < 0.5
+        if agreed or drift[part].min() < 0.1:
+            still = part & ~ahead.any(axis=(1, 2))
+            basin[part] = len(outlines)
+            outlines.append(np.median(places[still if still.any() else part], axis=0))
+    return basin, np.reshape(outlines, (-1, *now.shape[1:]))
 
 
-def _linked(points: np.ndarray, settled: np.ndarray) -> np.ndarray:
+def _linked(outlines: Outlines, settled: np.ndarray) -> np.ndarray:
     """Number the chains of settled points less than 1 apart. Others join one near by, or get −1."""
     from scipy.sparse import coo_array, csgraph  # Slow to import.
     from scipy.spatial import KDTree
 
+    points = outlines.reshape(len(outlines), -1)
     if not settled.any():
         return np.full(len(points), -1)
     cells = points[settled][np.unique(np.round(2 * points[settled]), True, axis=0)[1]]

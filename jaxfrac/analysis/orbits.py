@@ -4,12 +4,14 @@ Below order 1, an orbit closes in on its limit as t^−order and its motion fade
 So beside exact repeats, this looks for gaps that shrink faster than 1/t, whose sum is finite.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfrac.analysis.points import crossings
 
+Stretch = Float[np.ndarray, "step state"]
 LONGEST_PERIOD = 256
 _SMOOTH = 12  # With fewer steps per loop, a run is read as a map whatever its scheme.
 _FREQUENCIES = np.pi * (0.2 + 0.6 * (np.arange(1, 32) * (5**0.5 - 1) / 2 % 1))
@@ -18,7 +20,8 @@ _FREQUENCIES = np.pi * (0.2 + 0.6 * (np.arange(1, 32) * (5**0.5 - 1) / 2 % 1))
 class Orbit(NamedTuple):
     """`period` is in steps, or in loops for a flow; 0 is rest, and −1 means that none was found.
 
-    `exact` says that it repeats already, and is not only closing in. `steps` is one period's.
+    `exact` says that it repeats already, and is not only closing in. `steps` is one period's,
+    and inf if a flow makes no loops.
     """
 
     period: int = -1
@@ -53,7 +56,7 @@ def _repeat(points: np.ndarray, steps: np.ndarray, size: float, exact: float) ->
     return -1, False
 
 
-def _loops(y: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
+def _loops(y: Stretch, steps: np.ndarray) -> np.ndarray | None:
     """Return the points, with their step last, at which a smooth orbit starts each loop."""
     heights, spans = y - y.mean(axis=0), np.ptp(y, axis=0)
     rising = (heights[:-1] < 0) & (heights[1:] >= 0)
@@ -62,7 +65,7 @@ def _loops(y: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
     if not lively.size:
         return np.empty((0, y.shape[1] + 1))
 
-    def unevenness(state: Any) -> tuple[float, int]:
+    def unevenness(state: np.intp) -> tuple[float, int]:
         gaps = np.diff(np.flatnonzero(rising[:, state]))
         return max(gaps.std() / gaps.mean(), 0.2), -counts[state]
 
@@ -89,13 +92,20 @@ def zero_one(series: np.ndarray, size: float) -> float:
     return float(np.median(spread @ lag / np.linalg.norm(spread, axis=1)) / np.linalg.norm(lag))
 
 
-def scale_of(y: np.ndarray, y0: np.ndarray) -> np.ndarray:
-    """Return the size against which each state's motion is judged."""
+def scaled(y: Stretch, y0: Float[np.ndarray, " state"]) -> Stretch:
+    """Return each state in units of its size. One that starts at 0 may hold rounding alone."""
     sizes = np.maximum(np.abs(y).max(axis=0), np.abs(y0))
-    return np.maximum(sizes, 1e-6 * sizes.max() or 1)
+    return np.asfortranarray(y) / np.where(y0, sizes, np.maximum(sizes, 1e-6 * sizes.max() or 1))
 
 
-def describe(y: np.ndarray, steps: np.ndarray, flow: bool, rounding: float) -> Orbit:
+def unwound(y: Stretch, y0: Float[np.ndarray, " state"], periods: np.ndarray) -> Stretch:
+    """Scale `y`, with the angles that turn put on circles, and clocks left out as if f read t."""
+    runs = np.ptp(y, axis=0) > periods
+    turns = 2 * np.pi * y[:, runs & (periods > 0)] / periods[runs & (periods > 0)]
+    return np.hstack([scaled(y * ~runs, y0 * ~runs), np.cos(turns), np.sin(turns)])
+
+
+def describe(y: Stretch, steps: np.ndarray, flow: bool, rounding: float) -> Orbit:
     """Describe the finite values `y` (step, state), in units of each state's scale."""
     speed = np.abs(np.diff(y, axis=0)).max(axis=1)
     still = np.ptp(_by_quarter(y)[-1], axis=0).max() <= 1e3 * rounding + 1e-9
@@ -107,7 +117,7 @@ def describe(y: np.ndarray, steps: np.ndarray, flow: bool, rounding: float) -> O
     loops = _loops(y, steps) if flow else None
     points, at = (y, steps) if loops is None else (loops[:, :-1], loops[:, -1])
     if len(points) < 4:
-        return Orbit(growth=growth)
+        return Orbit(steps=np.inf, growth=growth)
     if loops is not None:  # A forced system's loops may differ in their duration alone.
         durations = np.diff(at)
         points, at = np.column_stack([points[1:], size * durations / durations.mean()]), at[1:]
@@ -122,16 +132,16 @@ def describe(y: np.ndarray, steps: np.ndarray, flow: bool, rounding: float) -> O
     return Orbit(period, repeats and period > 0, duration, steady, growth, chaos)
 
 
-def died_out(y: np.ndarray, steps: np.ndarray, power: np.ndarray) -> np.ndarray:
+@np.errstate(all="ignore")
+def died_out(y: Stretch, steps: np.ndarray, power: np.ndarray) -> np.ndarray:
     """Say which states are at zero or bound for it. `power` is the order with memory, else 1."""
-    means = _by_quarter(np.abs(y)).mean(axis=1)
-    fading = _by_quarter(steps[:, None] ** -power).mean(axis=1)
-    with np.errstate(all="ignore"):
-        # Draw limit + C·t^−order through the first and the last quarter.
-        slope = (means[0] - means[-1]) / (fading[0] - fading[-1])
-        limit = means[-1] - slope * fading[-1]
-        fits = np.abs(limit + slope * fading - means).max(axis=0) < 0.05 * (means[0] - means[-1])
-        drops = -np.diff(np.log(means), axis=0)
-        exponential = (drops.sum(axis=0) > 1) & (drops[-1] > 0.9 * drops[0])
-    bound = np.where(power < 1, fits & (np.abs(limit) < 0.15 * means[-1]), exponential)
-    return (means[-1] < 1e-7) | (bound & (drops > 0).all(axis=0))
+    means, swings = _by_quarter(np.abs(y)).mean(axis=1), np.ptp(_by_quarter(y), axis=1)
+    drops, fall = -np.diff(np.log(means), axis=0), means[-1] / means[0]
+    # The limit's share of limit + C·t^−order. Just below a threshold it nears 1/2, but sinks.
+    left = 1 + drops / np.diff(np.log(_by_quarter(steps[:, None] ** -power).mean(axis=1)), axis=0)
+    sinks = (np.abs(left[-1]) < 0.45) & (left[-1] < left[0] * fall ** -(1 / 3))
+    tail = ((np.abs(left.mean(axis=0)) < 0.15) | sinks) & (np.ptp(left, axis=0) < 0.3)
+    exponential = (drops.sum(axis=0) > 1) & (drops[-1] > 0.9 * drops[0])
+    bound = np.where(power < 1, tail & (swings[-1] < swings[0] * fall**0.5), exponential)
+    gone = (means[-1] < 1e-30) | ((means[-1] < 1e-7) & (fall < 0.5))
+    return gone | (bound & (drops > 0).all(axis=0))

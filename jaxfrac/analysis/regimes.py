@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxfrac.analysis import criteria, orbits
+from jaxfrac.analysis import orbits
+from jaxfrac.analysis.destinations import destinations, period_of
 from jaxfrac.analysis.lyapunov import lyapunov
-from jaxfrac.analysis.roots import Equation, is_autonomous
 from jaxfrac.batch.datasets import check_names, dataset
 from jaxfrac.batch.ensemble import saves_after
 from jaxfrac.batch.jobs import sweeping_job
-from jaxfrac.batch.members import Members, read_members
+from jaxfrac.batch.members import read_members
 from jaxfrac.batch.running import run_members
 from jaxfrac.batch.work import Work
 from jaxfrac.driver import Saves, record
@@ -31,9 +32,9 @@ _CLEAR_GROWTH = 6  # in e-folds. On a circle or a torus, a tangent's length vari
 @sweeping_job
 def regimes(
     problem: Problem,
-    sweep: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, ArrayLike] | None = None,
     *,
-    members: Mapping[str, Any] | None = None,
+    members: Mapping[str, ArrayLike] | None = None,
     transient: int,
     steps: int,
 ) -> Callable[[], xr.Dataset]:
@@ -60,19 +61,28 @@ def regimes(
     )
     window = steps if scheme.flow or scheme.memory else min(steps, _MAP_WINDOW)
     saves = saves_after(problem, transient + steps - window, window)
-    reduce = functools.partial(_described, saves, scheme.flow)
-    work = Work("regimes", _window, saves, output=window * len(problem.y0), reduce=reduce)
 
     def run() -> xr.Dataset:
+        periods = [period_of(problem, grid, state) for state in range(len(problem.y0))]
+        phased = [periods] if min(periods) < np.inf else []  # Others keep their checkpoints' names.
+        reduce = functools.partial(_described, saves, scheme.flow, *phased)
+        work = Work("regimes", _window, saves, output=window * len(problem.y0), reduce=reduce)
         largest = exponents().isel(index=0)
         table, extinct, failed_at, last = run_members(problem, grid, work)
         orbit: Any = orbits.Orbit(*np.moveaxis(table, -1, 0))
         dt = grid.spread(problem, "dt")
         growth, error = (largest[x].values * dt * steps for x in ("exponent", "uncertainty"))
-        regime = _labels(orbit, growth, error, failed_at >= 0, scheme.memory or scheme.flow)
-        closing = np.flatnonzero((regime == "equilibrium") & (orbit.exact == 0))
-        ends = last.reshape(grid.size, -1)[closing].astype(float)
-        regime.flat[closing[_repelled(problem, grid, closing, ends)]] = "undecided"
+        neutral = scheme.memory or scheme.flow or 0 in periods
+        regime = _labels(orbit, growth, error, failed_at >= 0, neutral)
+        loopless = (regime == "undecided") & np.isnan(orbit.zero_one) & (orbit.steady == 0)
+        slow = np.flatnonzero((orbit.period == 0) | loopless)
+        ends, gone = last.reshape(grid.size, -1)[slow], extinct.reshape(grid.size, -1)
+        roots, repels = destinations(problem, grid.part(slow), ends.astype(float), saves.last)
+        regime.flat[slow[repels]] = "undecided"
+        # Only an orbit that lacks some state altogether can stay bound for a saddle.
+        reached = ~repels | ((ends == 0).any(axis=1) & ~loopless.flat[slow])
+        limits = np.where(reached[:, None], roots, ends)
+        gone[slow] = np.where(np.isnan(limits), gone[slow], limits == 0)
         periodic = regime == "periodic"
         parts = {
             "regime": regime,
@@ -83,7 +93,7 @@ def regimes(
             "zero_one": orbit.zero_one,
         }
         variables: dict[str, Any] = {name: ((), values) for name, values in parts.items()}
-        variables["extinct"] = (("state",), extinct)
+        variables["extinct"] = (("state",), gone.reshape(extinct.shape))
         arguments = {"transient": transient, "steps": steps}
         coords = {"state": [*problem.model.states]}
         return dataset("regimes", problem, grid, arguments, variables, failed_at, coords)
@@ -96,40 +106,32 @@ def _window(problem: Problem, saves: Saves) -> tuple[Array, ...]:
     return *record(problem, saves), jnp.asarray(problem.y0), power
 
 
-def _described(saves: Saves, flow: bool, arrays: Any) -> tuple[np.ndarray, ...]:
-    runs, failed_at, starts, powers = arrays
+def _described(saves: Saves, flow: bool, *rest: Any) -> tuple[np.ndarray, ...]:
+    *periods, (runs, failed_at, starts, powers) = rest
     table = np.tile(np.array(orbits.Orbit(), float), (len(runs), 1))
     extinct, steps = np.zeros(starts.shape, bool), saves.steps().astype(float)
     for i in np.flatnonzero(failed_at < 0):
-        y = np.asfortranarray(runs[i]) / orbits.scale_of(runs[i], starts[i])
-        table[i] = orbits.describe(y, steps, flow, float(np.finfo(runs.dtype).eps))
+        y = orbits.scaled(runs[i], starts[i])
+        shape = orbits.unwound(runs[i], starts[i], np.ravel(periods)) if periods else y
+        table[i] = orbits.describe(shape, steps, flow, float(np.finfo(runs.dtype).eps))
         extinct[i] = orbits.died_out(y, steps, powers[i])
     return table, extinct, failed_at, runs[:, -1]
 
 
-def _repelled(problem: Problem, grid: Members, numbers: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Say which of the members that slow down near `y` head for an unstable equilibrium."""
-    orders = [grid.spread(problem, f"order.{state}") for state in problem.model.states]
-    equal = all(np.all(order == orders[0]) for order in orders)
-    if not (numbers.size and equal and is_autonomous(problem)):
-        return np.zeros(len(numbers), bool)
-    equation = Equation(problem, grid.at(numbers))
-    order, roots = np.broadcast_to(orders[0], grid.shape).ravel()[numbers], equation.solve(y)
-    found = criteria.spectrum(equation, roots)
-    sides = criteria.scheme_sides(equation, roots, found, order)[0]
-    return (found.sides(order).max(axis=1) if sides is None else sides) > 0
-
-
-def _labels(orbit: Any, growth: Any, error: Any, failed: Any, neutral: bool) -> np.ndarray:
+def _labels(
+    orbit: Any, growth: np.ndarray, error: np.ndarray, failed: np.ndarray, neutral: bool
+) -> np.ndarray:
     """Weigh the orbit's shape and its tangent's `growth`. `neutral`: a cycle's exponent is 0."""
     cycle = np.where(orbit.period == 0, "equilibrium", "periodic")
     clear = np.abs(growth) > np.maximum(3 * error, _CLEAR_GROWTH)
     attracts = neutral | (orbit.period == 0) | (growth < -np.maximum(3 * error, 1))
+    wanders = (orbit.growth <= 2) & (orbit.period != 0) & (orbit.steps != np.inf)
+    steady = (orbit.steady > 0) & (orbit.growth < 1.05)
     verdicts: list[Any] = [
         (failed | (orbit.growth > 100), "diverged"),
         (orbit.exact > 0, cycle),
-        (clear & (growth > 0), np.where(orbit.growth > 2, "undecided", "chaotic")),
+        (clear & (growth > 0), np.where(wanders, "chaotic", "undecided")),
         ((orbit.period >= 0) & attracts, cycle),
-        ((orbit.steady > 0) & (np.abs(growth) < _CLEAR_GROWTH), "quasi-periodic"),
+        (steady & (np.abs(growth) < _CLEAR_GROWTH), "quasi-periodic"),
     ]
     return np.select([test for test, _ in verdicts], [x for _, x in verdicts], "undecided")
