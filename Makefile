@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .SECONDARY:
-.PHONY: papers demo test test-slow lint docs pictures bench
+.PHONY: papers demo test test-slow test-wheel lint docs pictures bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxfrac run configs/eco_epidemic.toml --out results/demo
@@ -16,6 +16,9 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup -m slow
+
+test-wheel: $(VENV)/.installed
+	.ci/wheel $(BIN)/python
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -52,14 +52,12 @@ class _Commands(click.Group):
             os._exit(130)  # A normal exit would wait for compiled code, which runs on.
 
 
-def _tune_process(with_dask: bool) -> None:
+def _tune_process() -> None:
     """Shorten the wait, by settings that only a process of our own may be given."""
     if "jax" in sys.modules:
         return
     gc.set_threshold(100_000)  # Importing and tracing make many objects, and little garbage.
     atexit.register(gc.freeze)
-    if not with_dask:  # xarray would import it, only to find that nothing is its.
-        sys.modules["dask"] = None  # type: ignore[assignment]
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(platformdirs.user_cache_path("jaxfrac"))
         os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(200 * 10**6))
@@ -102,7 +100,7 @@ def run(
     scheduler: str | None,
 ) -> None:
     """Run the jobs of a study file. After a kill, the same command goes on where it stopped."""
-    _tune_process(with_dask=bool(scheduler))
+    _tune_process()
     from jaxfrac.study.runner import run_study
 
     out = out or study.parent / f"{study.stem}_results"
