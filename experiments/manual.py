@@ -17,14 +17,19 @@ ROOT = Path(__file__).parents[1]
 _BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
 
+def blocks_of(page: Path) -> list[tuple[str, str, str]]:
+    """Return each code block's language, title and text. One marked `text` is for reading only."""
+    return [block for block in _BLOCK.findall(page.read_text("utf-8")) if block[0] != "text"]
+
+
 def run_page(page: Path, folder: Path) -> int:
     """Run a page's code blocks in turn, in `folder`, and return how many there were.
 
-    A block with a title is a file of that name. One marked `text` is for reading only.
+    A block with a title is a file of that name.
     """
     shutil.copytree(ROOT / "configs", folder / "configs", dirs_exist_ok=True)
     names: dict[str, Any] = {"__name__": "__main__"}
-    blocks = [block for block in _BLOCK.findall(page.read_text("utf-8")) if block[0] != "text"]
+    blocks = blocks_of(page)
     with contextlib.chdir(folder):
         for language, title, code in blocks:
             if title:

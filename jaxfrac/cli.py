@@ -7,13 +7,12 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 import click
 import platformdirs
 
-from jaxfrac.atomic import write_whole
-from jaxfrac.errors import InputError, located
+from jaxfrac.inputs.atomic import write_whole
+from jaxfrac.inputs.errors import InputError, located
 from jaxfrac.version import VERSION
 
 _PATH = click.Path(path_type=Path)
@@ -27,7 +26,7 @@ _DEVICE = click.option(
 class _Commands(click.Group):
     """Every command reports bad input by one message and status 2."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         if isinstance(sys.stdout, io.TextIOWrapper):  # Its code page may lack a model's letters.
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
@@ -111,7 +110,7 @@ def run(
 @_DEVICE
 def devices(device: tuple[str, ...]) -> None:
     """Say which devices JAX has found, and which jobs will use."""
-    from jaxfrac.batch.devices import report, warn_of_unused_card
+    from jaxfrac.backends.devices import report, warn_of_unused_card
 
     click.echo(report(device or None))
     warn_of_unused_card()

@@ -1,3 +1,4 @@
+import jax
 import pytest
 from hypothesis import settings
 
@@ -25,8 +26,8 @@ def no_compiling(monkeypatch):
     def refuse(*args):
         raise AssertionError("bad input reached the compiler")
 
-    monkeypatch.setattr("jaxfrac.batch.tiles._compiled", refuse)
-    monkeypatch.setattr("jaxfrac.solution._solve", refuse)
+    monkeypatch.setattr("jaxfrac.backends.xla._compiled", refuse)
+    monkeypatch.setattr("jaxfrac.backends.xla._one", refuse)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -35,3 +36,16 @@ def own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an item whenever XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        seen.extend([duration] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -33,6 +33,18 @@ JOBS = {
     "check": lambda **x: jf.check(LOGISTIC, {"r": R}, positive=True, **x),
     "stability": lambda **x: jf.stability(LOGISTIC, {"r": R}, near=[0.6], **x),
 }
+# tests/stored/v1/jobs has a checkpoint of each of these.
+STORED = {name: job for name, job in JOBS.items() if name not in ("python", "spectrum")} | {
+    "section": lambda **x: jf.bifurcation(
+        LORENZ, {"rho": [40, 50]}, transient=0, keep=200, section="z = 45", **x
+    ),
+    "warm start": lambda **x: jf.bifurcation(
+        LOGISTIC, {"r": [2.5, 3.2]}, transient=300, keep=4, warm_start=True, **x
+    ),
+    "nsfd": lambda **x: jf.ensemble(
+        jf.Problem(jf.models.two_stage, (25, 10), order=0.8, dt=1, steps=5, scheme="nsfd"), **x
+    ),
+}
 FEW_THEN_ALL = [["no sweep", "diagram", "python"], pytest.param([*JOBS], marks=pytest.mark.slow)]
 
 

@@ -1,25 +1,30 @@
 """Every code block of the README and the manual runs, and so does every study in configs/."""
 
 import re
+import shutil
+import subprocess
+import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 from marks import quick_only
 
 import jaxfrac as jf
-from experiments.manual import ROOT, run_page
+from experiments.manual import ROOT, blocks_of, run_page
 from jaxfrac.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXTENDING = ROOT / "docs" / "architecture.md"
+PAGES.remove(EXTENDING)
 WITH_CODE = [page for page in PAGES if re.search(r"```(?!text)\w", page.read_text("utf-8"))]
 STUDIES = sorted((ROOT / "configs").rglob("*.toml"))
 QUICK = [path for path in STUDIES if path.stem not in ("chen_order", "lynx_hare")]
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.stem)
-def test_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.setattr(jf.schemes, "_SCHEMES", dict(jf.schemes._SCHEMES))
+def test_a_page_runs(page, tmp_path):
     assert run_page(page, tmp_path) > 0
 
 
@@ -33,3 +38,21 @@ def test_a_study_runs_with_fewer_members(path, tmp_path):
     jobs = tomllib.loads(text).keys() - {"format_version", "model", "problem", "sweep"}
     written = {file.name for file in (tmp_path / "study_results").iterdir()}
     assert written == {f"{job}.{suffix}" for job in jobs for suffix in ("nc", "csv", "png")}
+
+
+def test_a_scheme_and_a_job_are_each_a_file_and_a_line(tmp_path):
+    """The page's files and lines go into a copy of the package, which then runs its examples."""
+    shutil.copytree(Path(jf.__file__).parent, tmp_path / "jaxfrac")
+    for language, title, code in blocks_of(EXTENDING):
+        if language == "diff":
+            old, new = (line[1:] for line in code.splitlines(keepends=True))
+            code = (tmp_path / title).read_text("utf-8").replace(old, old + new)
+        if title:
+            (tmp_path / title).write_text(code, "utf-8")
+        else:
+            command = ["-c", code] if language == "python" else ["-m", *code.split()]
+            subprocess.run([sys.executable, *command], cwd=tmp_path, check=True)
+    found = jf.load(tmp_path / "study_results" / "amplitude.nc")
+    assert '"keep": 2000' in found.attrs["arguments"] and list(tmp_path.glob("work/*/*.npz"))
+    assert found.x.sel(b=slice(0, 1.8)).max() < 1e-6 < 0.1 < found.x.sel(b=slice(2.1, 4)).min()
+    assert (tmp_path / "study_results" / "amplitude.png").exists()

@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from marks import quick_only
 from numpy.testing import assert_allclose
+from sweeps import LORENZ, ORDERS, STORED, assert_same
 
 import jaxfrac as jf
 from jaxfrac.analysis.critical_step import CriticalStep
@@ -95,3 +97,28 @@ def test_files_of_a_newer_version_are_refused_by_name(tmp_path):
         np.savez(piece, format_version=2)
     result = CliRunner().invoke(main, ["run", str(V1 / "study.toml"), "--out", str(tmp_path)])
     assert result.exit_code == 2 and "0-2.npz has the newer checkpoint format 2" in result.stderr
+
+
+@pytest.mark.parametrize("name", quick_only(STORED, "ensemble", "peaks", "basins", "check"))
+def test_each_job_resumes_its_checkpoint_of_version_1(name, tmp_path, monkeypatch):
+    expected = STORED[name]()
+    shutil.copytree(V1 / "jobs", tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr("jaxfrac.batch.tiles.Runner._launch", None)
+    assert_same(STORED[name](checkpoint=tmp_path), expected)
+
+
+def test_a_new_option_of_a_scheme_renames_no_checkpoint(tmp_path, monkeypatch):
+    @dataclasses.dataclass(frozen=True)
+    class Later(type(LORENZ.scheme)):
+        __module__ = "jaxfrac.schemes.pece"
+        corrections: int = 1
+
+    def run(scheme):
+        sweep = {"order": ORDERS}
+        return jf.ensemble(LORENZ.replace(scheme=scheme), sweep, save_every=7, checkpoint=tmp_path)
+
+    shutil.copytree(V1 / "jobs", tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr("jaxfrac.batch.tiles.Runner._launch", lambda *_: 1 / 0)
+    assert run(Later()).ok.all()
+    with pytest.raises(ZeroDivisionError):
+        run(Later(corrections=2))

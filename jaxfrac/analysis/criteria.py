@@ -11,8 +11,8 @@ from jaxtyping import Bool, Complex, Float, Int
 from jaxfrac.analysis.roots import Equation, Flags, Matrices, Points, one_sided_jacobian
 from jaxfrac.analysis.totals import echelon
 from jaxfrac.batch.points import at_points
-from jaxfrac.errors import InputError
-from jaxfrac.problem import Problem
+from jaxfrac.inputs.errors import InputError
+from jaxfrac.problem import Knob, Problem, system_of
 from jaxfrac.schemes.base import Past
 
 MARGIN = 1e-9  # Closer than this to the border of stability is marginal.
@@ -85,7 +85,8 @@ def spectrum(equation: Equation, y: Points) -> Spectrum:
     beside = beside * np.random.default_rng(0).normal(1, 1e-14, (states, states))
     size, shifted = np.abs(values), np.abs(eigenvalues_of(beside @ plane, totals))
     least = [np.where(totals, np.inf, x).min(axis=1, keepdims=True) for x in (size, shifted)]
-    noise = np.fmax(np.abs(least[0] - least[1]), 2e-16 * size.max(axis=1, keepdims=True))
+    rounding = np.where(totals[:, -1:], 1e-14, 2e-16)  # The plane adds some of its own.
+    noise = np.fmax(np.abs(least[0] - least[1]), rounding * size.max(axis=1, keepdims=True))
     frozen = totals[:, :1]  # If nothing moves at all, nothing attracts.
     is_map = equation.problem.scheme.iterates
     return Spectrum(values + is_map, (size <= noise) & ~totals | frozen, is_map, totals)
@@ -112,7 +113,7 @@ def has_step_limits(problem: Problem) -> bool:
 
 
 def _step_jacobian(problem: Problem, y: Array) -> Array:
-    stepper = problem.scheme.build(problem._system(1))
+    stepper = problem.scheme.build(system_of(problem, 1))
     past = Past(y, (jnp.zeros_like(y),) * len(stepper.convolutions))
     return one_sided_jacobian(lambda y: stepper.advance(stepper.start(y), jnp.int32(1), past).y, y)
 
@@ -123,7 +124,7 @@ def multipliers_at(equation: Equation, y: Points) -> tuple[Values, Flags]:
 
     A total gives any scheme a multiplier of 1, along the equilibria of the neighbouring planes.
     """
-    step = at_points(_step_jacobian, equation.problem, equation.knobs, y)
+    (step,) = at_points(_step_jacobian, equation.problem, equation.knobs, y)
     change, weights, totals = step - np.eye(y.shape[1]), equation.weights(y), _totals(equation, y)
     rounding = np.abs(weights) @ (1e-7 * np.abs(change) + 10 * np.spacing(np.abs(step)))
     kept = (np.abs(weights @ change) <= rounding).all(axis=(1, 2))
@@ -143,7 +144,7 @@ def scheme_sides(
     limits = problem.scheme.step_limits(found.eigenvalues, np.asarray(order)[..., None])
     if limits is None:
         return None, None
-    sides = side(1 - limits / np.asarray(equation.knobs.get("dt", problem.dt))[..., None])
+    sides = side(1 - limits / np.asarray(equation.knobs.get(Knob("dt"), problem.dt))[..., None])
     return np.where(found.degenerate, 0, np.where(found.totals, -1, sides)).max(axis=-1), None
 
 

@@ -1,18 +1,15 @@
-"""The step size at which a scheme loses an equilibrium."""
+"""Search the step sizes for the end of an equilibrium's stability."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
 from jaxfrac.analysis import criteria
-from jaxfrac.analysis.equilibria import Equilibria, Equilibrium, described, nearest, read_near
+from jaxfrac.analysis.equilibria import Equilibria, Equilibrium, described
 from jaxfrac.analysis.roots import Equation, Point
 from jaxfrac.batch.datasets import attributes
-from jaxfrac.batch.jobs import job
-from jaxfrac.errors import InputError
-from jaxfrac.problem import Problem, checked
+from jaxfrac.problem import Knob, Problem
 
 _NOISE = 1e-13  # in the modulus of a multiplier
 
@@ -39,41 +36,13 @@ class CriticalStep(float):
         return data.assign_attrs(attributes("critical_step", problem, {"near": self.y}))
 
 
-@job
-def critical_step(problem: Problem, near: object = None) -> Callable[[], CriticalStep]:
-    """Return the step size at which the scheme loses the equilibrium nearest to `near`.
-
-    This works for the schemes without memory, `grunwald_letnikov`, and `nsfd` at order 1. Without
-    `near`, it takes the stable equilibrium nearest to y0. The result is a float with a `kind`.
-
-    Examples:
-        >>> import jaxfrac as jf
-        >>> model = jf.Model.from_equations({"x": "r*x*(1 - x)"}, {"r": 4})
-        >>> critical_step(jf.Problem(model, y0=[0.5], dt=0.1, scheme="euler"), near=[1])
-        0.5 (flip)
-    """
-    name, point = checked(problem).scheme.name, read_near(problem, near)
-    if problem.scheme.iterates:
-        raise InputError(
-            f'the scheme "{name}" has no step size. jf.stability sweeps its parameters.'
-        )
+def lost_at(problem: Problem, equilibrium: Equilibrium) -> CriticalStep:
+    """Return the step size at which the scheme loses an equilibrium."""
     by_multipliers = criteria.has_multipliers(problem, problem.order)
-    if not by_multipliers and not criteria.has_step_limits(problem):
-        raise InputError(
-            f'critical_step has no test for the scheme "{name}" at this order. It has one for the '
-            "schemes without memory, for grunwald_letnikov, and for nsfd at order 1."
-        )
-    if point is None or not by_multipliers:
-        criteria.common_order(problem.order, "critical_step" + " without near" * by_multipliers)
-
-    def run() -> CriticalStep:
-        equilibrium = nearest(problem, point)
-        step, kind = (_by_multipliers if by_multipliers else _by_region)(problem, equilibrium)
-        result = CriticalStep(step)
-        result.kind, result.y, result._problem = kind, equilibrium.y, problem
-        return result
-
-    return run
+    step, kind = (_by_multipliers if by_multipliers else _by_region)(problem, equilibrium)
+    result = CriticalStep(step)
+    result.kind, result.y, result._problem = kind, equilibrium.y, problem
+    return result
 
 
 def _kind(crossing: complex) -> str:
@@ -100,7 +69,8 @@ def _by_multipliers(problem: Problem, equilibrium: Equilibrium) -> tuple[float, 
 
     def largest(steps: np.ndarray) -> np.ndarray:
         points = np.broadcast_to(equilibrium.y, (len(steps), len(equilibrium.y)))
-        multipliers = criteria.multipliers_at(Equation(problem, {"dt": steps}, totals), points)[0]
+        equation = Equation(problem, {Knob("dt"): steps}, totals)
+        multipliers = criteria.multipliers_at(equation, points)[0]
         return multipliers[np.arange(len(steps)), np.abs(multipliers).argmax(axis=1)]
 
     rates = np.abs(_rates(equilibrium))

@@ -5,20 +5,21 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfrac.analysis import criteria
-from jaxfrac.analysis.roots import Equation, Flags, Points, is_autonomous
-from jaxfrac.batch.members import Members
+from jaxfrac.analysis.roots import Equation, Flags, Points
+from jaxfrac.batch import Members
 from jaxfrac.batch.points import at_points
-from jaxfrac.problem import Problem
+from jaxfrac.problem import Problem, altered, system_of
+from jaxfrac.problem.views import CLOCK, bare, is_autonomous
 
 
 @np.errstate(all="ignore")
 def destinations(problem: Problem, part: Members, y: Points, step: int) -> tuple[Points, Flags]:
     """Return the root ahead of each member that is at `y` by `step`, or NaN, and if it repels."""
     time = step * part.spread(problem, "dt").reshape(-1, 1)
-    problem = problem._unchecked(t0=problem.t0 + time.max(initial=0))  # f may have switched.
-    if not (len(y) and is_autonomous(problem)):
+    problem = altered(problem, t0=problem.t0 + time.max(initial=0))  # f may have switched.
+    if not (len(y) and _settled(problem, part, y)):
         return y * np.nan, np.zeros(len(y), bool)
-    orders = [np.resize(part.spread(problem, f"order.{x}"), len(y)) for x in problem.model.states]
+    orders = [np.resize(x, len(y)) for x in part.by_state(problem, "order")]
     order = np.column_stack(orders) if problem.scheme.memory else np.ones(y.shape)
     # On a tail, f(y) ≈ (1 − order)·t^−order·(y − y0). Follow that as t grows, since Newton's
     # method alone may jump to the wrong one of two close roots.
@@ -31,11 +32,9 @@ def destinations(problem: Problem, part: Members, y: Points, step: int) -> tuple
         pull = f - share * (first + fading * (y - start))
         y = y + np.nan_to_num(np.linalg.solve(matrix, pull[..., None])[..., 0])
     roots, least = equation.solve(y), order.min(axis=1)  # The least order is the most stable.
-    rounding = 1e-14 * np.abs(jacobian).max(axis=(1, 2))[:, None] * equation.totals.any()
 
     def side(y: Points) -> criteria.Sides:
         found = criteria.spectrum(equation, y)
-        found.degenerate[~found.totals & (np.abs(found.eigenvalues) < rounding)] = True
         own = None if np.diff(order).any() else criteria.scheme_sides(equation, y, found, least)[0]
         return found.sides(least).max(axis=1) if own is None else own
 
@@ -43,8 +42,19 @@ def destinations(problem: Problem, part: Members, y: Points, step: int) -> tuple
     return roots, np.where(at == 0, np.minimum(*beside), at) > 0  # as x³ does at 0
 
 
+def _settled(problem: Problem, part: Members, y: Points) -> bool:
+    """Say whether f has stopped changing with t, as after a switch. It is tried at many times."""
+    if is_autonomous(problem, part.knobs):
+        return True
+    later = np.append(0, np.abs(problem.t0) * np.geomspace(1e-4, 1e4, 255))
+    rows = np.repeat(np.linspace(0, len(y) - 1, 8).astype(int), len(later))
+    knobs = part.at(rows) | {CLOCK: problem.t0 + np.tile(later, 8)}
+    f = Equation(problem, knobs)(y[rows])[0].reshape(8, len(later), -1)
+    return bool((f == f[:, :1]).all())
+
+
 def _rate(problem: Problem, probe: Float[Array, "3"]) -> Float[Array, " state"]:
-    (state, base, shift), system, states = probe, problem._system(1), np.arange(len(problem.y0))
+    (state, base, shift), system, states = probe, system_of(problem, 1), np.arange(len(problem.y0))
     y = (problem.y0 + (problem.y0 == 0)) * (0.5 + 0.618 * (base + 1) * (states + 1) % 1)
     y += (states == state) * (7.3**base + shift)
     return system.f(system.time(0.618), y) - problem.scheme.iterates * y
@@ -54,10 +64,13 @@ def _rate(problem: Problem, probe: Float[Array, "3"]) -> Float[Array, " state"]:
 def period_of(problem: Problem, grid: Members, state: int) -> float:
     """Return the period of f in this state, or inf. A clock, whose rate is constant, gets 0."""
 
+    problem = bare(problem)
+
     def rates(shifts: np.ndarray, members: np.ndarray) -> Float[np.ndarray, "shift base state"]:
         probes = np.stack(np.broadcast_arrays(state, np.arange(5), shifts[:, None]), axis=-1)
         knobs = grid.at(np.resize(members, probes[..., 0].size))
-        return at_points(_rate, problem, knobs, probes.reshape(-1, 3)).reshape(len(shifts), 5, -1)
+        (f,) = at_points(_rate, problem, knobs, probes.reshape(-1, 3))
+        return f.reshape(len(shifts), 5, -1)
 
     some = np.arange(5) * (grid.size - 1) // 4
     far = rates(np.append(0, np.geomspace(1e3, 1e12, 199)), some)

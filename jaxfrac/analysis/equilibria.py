@@ -1,19 +1,19 @@
-"""The equilibria of a problem, and their stability."""
+"""Equilibria with their kind and stability, as users get them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 
 from jaxfrac.analysis import criteria
-from jaxfrac.analysis.roots import Equation, Flags, Point, Points, find_roots, nearest_of, read_box
-from jaxfrac.batch.datasets import by_state, check_names, dataset
-from jaxfrac.batch.jobs import job
-from jaxfrac.batch.members import Members
-from jaxfrac.errors import InputError, unknown
-from jaxfrac.problem import Problem, checked
-from jaxfrac.values import by_state as values_by_state
+from jaxfrac.analysis.roots import Equation, Flags, Point, Points
+from jaxfrac.analysis.search import find_roots, nearest_of, read_box
+from jaxfrac.batch import Members
+from jaxfrac.batch.datasets import Variables, by_state, check_names, dataset
+from jaxfrac.inputs.errors import InputError, unknown
+from jaxfrac.inputs.values import by_state as values_by_state
+from jaxfrac.problem import Problem
 
 VERDICTS = np.array(["marginal", "unstable", "stable"])  # by side: 0, 1, −1
 
@@ -86,7 +86,7 @@ class Equilibria(list[Equilibrium]):
             return np.array([getattr(e, name) for e in self], dtype).reshape(len(self), *shape)
 
         one, each = ("equilibrium",), ("equilibrium", "index")
-        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+        variables: Variables = {
             "kind": (one, column("kind", str)),
             "stability": (one, column("stability", str)),
             "critical_order": (one, column("critical_order", float)),
@@ -105,28 +105,6 @@ class Equilibria(list[Equilibrium]):
         return dataset(
             "equilibria", self._problem, Members({}), {"box": self._box}, variables, None
         )
-
-
-@job
-def equilibria(problem: Problem, box: object = None) -> Callable[[], Equilibria]:
-    """Return the problem's equilibria, or for the scheme "map" its fixed points.
-
-    Newton's method runs from thousands of starts, over many decades and on the boundaries. Such a
-    search can miss a root with a very small basin; a `box` concentrates it. If the model conserves
-    totals, equilibria are sought and judged among the states with the totals of y0.
-
-    Args:
-        problem: All its states must have the same order.
-        box: Keep to {state: (low, high)}, ends included.
-
-    Examples:
-        >>> import jaxfrac as jf
-        >>> print(equilibria(jf.Problem(jf.models.brusselator, y0=(1, 1), order=0.6, dt=0.1)))
-        (x = 1, y = 3): stable focus, critical order 0.666667
-    """
-    criteria.common_order(checked(problem).order, "Matignon's criterion")
-    limits = read_box(problem, box)
-    return lambda: Equilibria(described(problem, *find_roots(problem, limits)), problem, box)
 
 
 def described(problem: Problem, roots: Points, isolated: Flags) -> list[Equilibrium]:

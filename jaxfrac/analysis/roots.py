@@ -1,6 +1,5 @@
-"""Find where a system rests, by Newton's method from many starts."""
+"""The equation for where a system rests, and Newton's method for it."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,11 +12,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfrac.analysis.totals import Weights, conserved, echelon, largest
 from jaxfrac.batch.points import at_points
-from jaxfrac.errors import InputError, located, unknown
-from jaxfrac.problem import Problem
-from jaxfrac.values import as_numbers
+from jaxfrac.problem import Knob, Problem, system_of
+from jaxfrac.problem.views import bare, knobs_of_f
 
-MOST_ROOTS = 100
 _ITERATIONS = 120
 
 Point = Float[np.ndarray, " state"]
@@ -35,7 +32,7 @@ def one_sided_jacobian(function: Callable[[Array], Array], y: Array) -> Array:
 
 
 def _residual(problem: Problem, y: Array) -> tuple[Array, Array]:
-    system = problem._system(1)
+    system = system_of(problem, 1)
 
     def residual(y: Array) -> Array:
         f = system.f(system.time(0), y)
@@ -59,8 +56,11 @@ class Equation:
     """
 
     problem: Problem
-    knobs: Mapping[str, Float[np.ndarray, " point"]] = field(default_factory=dict)
+    knobs: Mapping[Knob, Float[np.ndarray, " point"]] = field(default_factory=dict)
     known_totals: Weights | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "problem", bare(self.problem))  # once, and not at each call
 
     @property
     def scale(self) -> Point:
@@ -71,7 +71,8 @@ class Equation:
     def y0(self) -> Points:
         """The starting values of each point, or one row for all."""
         own = zip(self.problem.model.states, self.problem.y0, strict=True)
-        return np.column_stack(np.broadcast_arrays(*(self.knobs.get(f"y0.{x}", y) for x, y in own)))
+        starts = (self.knobs.get(Knob(f"y0.{x}"), y) for x, y in own)
+        return np.column_stack(np.broadcast_arrays(*starts))
 
     @cached_property
     def totals(self) -> Weights:
@@ -79,10 +80,10 @@ class Equation:
         if self.known_totals is not None:
             return self.known_totals
         problem, states = self.problem, len(self.scale)
-        names = problem._knobs_of_f(self.knobs)
+        names = knobs_of_f(problem, self.knobs)
         firsts, shared = alike([self.knobs[name] for name in names])
         close = self.scale * np.random.default_rng(0).uniform(0, 1, (states + 8, states))
-        far = scattered(self.scale, read_box(problem, None), states + 64)
+        far = scattered(self.scale, np.tile([-np.inf, np.inf], (states, 1)), states + 64)
         y = np.vstack([problem.y0, 0 * problem.y0, close, far])
         knobs = {name: np.repeat(self.knobs[name][firsts], len(y)) for name in names}
         samples = at_points(_sample, problem, knobs, np.tile(y, (len(firsts), 1)))
@@ -95,7 +96,8 @@ class Equation:
 
     def __call__(self, y: Points) -> tuple[Points, Matrices]:
         """Return the residuals and their Jacobians."""
-        return at_points(_residual, self.problem, self.knobs, y)
+        f, jacobian = at_points(_residual, self.problem, self.knobs, y)
+        return f, jacobian
 
     def weights(self, y: Points) -> Weights:
         """Return `totals`, for each of the points."""
@@ -105,7 +107,7 @@ class Equation:
         """Return the residuals, Jacobians and sizes of terms, with a further row for each total."""
         (f, jacobian), weights = self(y), self.weights(y)
         f = np.hstack([f, np.einsum("nij,nj->ni", weights, y - self.y0)])
-        terms = np.hstack([_times(jacobian, y), _times(weights, np.abs(y) + np.abs(self.y0))])
+        terms = np.hstack([times(jacobian, y), times(weights, np.abs(y) + np.abs(self.y0))])
         return f, np.hstack([jacobian, weights]), terms
 
     @np.errstate(all="ignore")
@@ -114,7 +116,7 @@ class Equation:
         (f, jacobian, terms), (*_, beside) = self.with_totals(y), self.with_totals(1.01 * y)
         allowed = 1e-11 * terms + 1e-13 * np.nan_to_num(beside)  # The second is for a double root.
         least = np.abs(y).min(axis=1, keepdims=True, where=y != 0, initial=1)
-        allowed += 1e-15 * _times(jacobian, (y == 0) * least)  # as in sin(π + 0)
+        allowed += 1e-15 * times(jacobian, (y == 0) * least)  # as in sin(π + 0)
         small = np.abs(f) <= min(_rounding() / np.finfo(float).eps, 1e6) * allowed
         in_reach = np.abs(y) < np.maximum(1e15, 1e6 * self.scale)
         return (small & np.isfinite(allowed)).all(axis=1) & in_reach.all(axis=1)
@@ -143,7 +145,7 @@ class Equation:
         for zero in (fading, fading | (np.abs(y) < 1e-14)):
             if (rows := np.flatnonzero((zero & (y != 0)).any(axis=1))).size:
                 some, trial = self.rows(rows), np.where(zero, 0, y)[rows]
-                better = some.holds(trial) & (~found[rows] | some.holds(_between(y[rows], trial)))
+                better = some.holds(trial) & (~found[rows] | some.holds(between(y[rows], trial)))
                 y[rows[better]], found[rows[better]] = trial[better], True
         return np.where(found[:, None], y, np.nan)
 
@@ -167,11 +169,11 @@ def _rounding() -> float:
     return float(jnp.finfo(jax.dtypes.result_type(float)).eps)
 
 
-def _between(a: Points, b: Points) -> Points:
+def between(a: Points, b: Points) -> Points:
     return 0.382 * a + 0.618 * b  # Not the middle, where symmetry may put a third root.
 
 
-def _times(matrices: Matrices, vectors: Points) -> Points:
+def times(matrices: Matrices, vectors: Points) -> Points:
     return np.einsum("nij,nj->ni", np.abs(matrices), np.abs(vectors))
 
 
@@ -198,26 +200,6 @@ def _newton_step(equation: Equation, y: Points) -> Points:
     return np.where(resting, 0, np.where(sound[:, None], step, np.nan))
 
 
-def read_box(problem: Problem, box: object) -> Box:
-    """Return (low, high) for each state from a mapping or a sequence. A state left out is free."""
-    states = problem.model.states
-    limits = np.tile([-np.inf, np.inf], (len(states), 1))
-    with located("box"):
-        if box is not None and not isinstance(box, Mapping):
-            pairs = as_numbers("it", box)
-            if pairs.shape not in ((2,), (len(states), 2)):
-                raise InputError("give (low, high) for each state, or one pair for all.")
-            box = dict(zip(states, np.broadcast_to(pairs, limits.shape), strict=True))
-        for state, pair in (box or {}).items():
-            if state not in states:
-                raise unknown(state, "a state", states)
-            pair = as_numbers(state, pair)
-            if pair.shape != (2,) or pair[0] >= pair[1]:
-                raise InputError(f"{state} needs (low, high) with low below high, not {pair}.")
-            limits[states.index(state)] = pair
-    return limits
-
-
 def scattered(scale: Point, box: Box, count: int) -> Points:
     """Return starts over many decades: half of them positive, and many with states at zero."""
     # SciPy's Sobol points lead to hardly any more roots, and take a second to import.
@@ -235,104 +217,3 @@ def scattered(scale: Point, box: Box, count: int) -> Points:
     outside = (starts < box[:, 0]) | (starts > box[:, 1])
     starts = np.where(np.isfinite(uniform) & (outside | (by_row(0, 1) == 1)), uniform, starts)
     return np.where(random.random(shape) < by_row(0, 0, 0.3, 0.7), 0, starts)
-
-
-def find_roots(problem: Problem, box: Box, *more_starts: Point) -> tuple[Points, Flags]:
-    """Return the distinct roots in the box, sorted, and whether each is isolated."""
-    equation, states = Equation(problem), len(problem.y0)
-    check_autonomous(problem)
-    count = int(np.clip(2**21 // states**2, 8, 4093))
-    starts = np.vstack(
-        [problem.y0, 0 * problem.y0, *more_starts, scattered(equation.scale, box, count)]
-    )
-    roots = equation.solve(starts)
-    known = np.unique(roots[np.isfinite(roots[:, 0])].astype(np.float32), axis=0)
-    mixed = np.random.default_rng(0).permuted(np.resize(known, starts[::2].shape), axis=0)
-    roots = np.vstack([roots, equation.solve(mixed)])  # Each state starts from another root's.
-    slack = 1e-9 * np.abs(roots)
-    roots = roots[((roots >= box[:, 0] - slack) & (roots <= box[:, 1] + slack)).all(axis=1)]
-    if not len(roots):
-        return roots, np.zeros(0, bool)
-    distances = np.linalg.norm((roots - problem.y0) / equation.scale, axis=1)
-    roots = roots[np.argsort(distances, kind="stable")]
-    isolated = _isolated(equation, roots)
-    # Far out, f may round to zero on a whole region, or lose a constant term. Nothing rests there.
-    f, jacobian = equation(roots)
-    flat = (jacobian == 0).all(axis=2) & (equation(starts)[0] != 0).any(axis=0)
-    reach = np.where(np.abs(f) > 2e-15 * _times(jacobian, roots), 1e3, 1e10)
-    far = np.abs(roots) > reach * max(equation.scale.max(), 1)
-    family = roots[~isolated & ~(flat | far).any(axis=1)]
-    if len(family):
-        absent = np.abs(family) < 1e-3 * equation.sizes(family)
-        family = family[np.unique(absent, axis=0, return_index=True)[1]][:MOST_ROOTS]
-        _warn("there is a continuum of equilibria. Only a few of its points are listed.")
-    single = _distinct(equation, roots[isolated])
-    roots = np.vstack([single, family]) + 0.0
-    order = np.lexsort(roots.astype(np.float32).T[::-1])  # Rounding must not break a tie.
-    return roots[order], (np.arange(len(roots)) < len(single))[order]
-
-
-@np.errstate(invalid="ignore")
-def nearest_of(roots: Float[np.ndarray, "root point state"], point: Point) -> Points:
-    """Return the roots nearest to `point`, in any units.
-
-    Of two roots, each state favours the closer one. It counts for little if both are far off in
-    proportion, so that a branch is followed as it grows.
-    """
-    best = roots[0]
-    for other in roots[1:]:
-        pair = np.stack([best, other])
-        gaps, size = np.abs(pair - point), np.abs(point) + 1e-300
-        weight = 1.001 - (gaps / (np.abs(pair) + size)).min(axis=0)
-        gain = (weight * (gaps[0] - gaps[1]) / (gaps.sum(axis=0) + size)).sum(axis=1)
-        best = np.where((gain[:, None] > 1e-15) | np.isnan(best), other, best)
-    return best
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=5)
-
-
-def _isolated(equation: Equation, roots: Points) -> Flags:
-    """Step along each root's flattest direction, and see whether Newton stays there."""
-    size = equation.sizes(roots)
-    jacobians = [equation.with_totals(y)[1] * size[:, None] for y in (roots, roots + 1e-3 * size)]
-    scaled = np.nan_to_num(jacobians, posinf=0, neginf=0)
-    rows = largest(np.concatenate(scaled, axis=2), 2)  # At the root, a row may be mere rounding.
-    _, singular, directions = np.linalg.svd(scaled[0] / rows, full_matrices=False)
-    suspects = np.flatnonzero(singular[:, -1] <= 1e-7)
-    isolated = np.ones(len(roots), bool)
-    for step in (1e-2, -1e-2) if suspects.size else ():
-        beside = (roots + step * size * directions[:, -1])[suspects]
-        moved = np.abs(equation.solve(beside) - beside) / size[suspects]
-        isolated[suspects] &= ~(moved.max(axis=1) < 1e-3)
-    return isolated
-
-
-def _distinct(equation: Equation, roots: Points) -> Points:
-    """Keep one of each root. Two points are one root if what lies between them is a root too."""
-    kept: list[Point] = []
-    roots = roots[np.argsort((roots != 0).sum(axis=1), kind="stable")]
-    while len(roots) and len(kept) < MOST_ROOTS:
-        close = (np.abs(roots - roots[0]) <= 1e-6 * np.abs(roots[0])).all(axis=1)
-        kept.append(np.median(roots[close], axis=0))
-        roots = roots[~(close | equation.holds(_between(roots, roots[:1])))]
-    if len(roots):
-        _warn(f"there are over {MOST_ROOTS} equilibria, and some are left out. Give a smaller box.")
-    return np.reshape(kept, (-1, len(equation.scale)))
-
-
-def is_autonomous(problem: Problem) -> bool:
-    """Say whether f is the same at some other times."""
-    points = np.vstack([problem.y0, 0.7 * Equation(problem).scale])
-    now, *later = (
-        Equation(problem._unchecked(t0=problem.t0 + shift))(points)[0]
-        for shift in (0, 0.377, 41.3, 1e5)
-    )
-    return all(np.array_equal(now, f, equal_nan=True) for f in later)
-
-
-def check_autonomous(problem: Problem) -> None:
-    """Refuse a model that depends on the time."""
-    if not is_autonomous(problem):
-        raise InputError("the model depends on t, so it has no equilibria. Make t a parameter.")

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jaxfrac.batch.members import Members
+from jaxfrac.batch import Batch, Members
 from jaxfrac.batch.progress import progress
-from jaxfrac.batch.running import run_members
 from jaxfrac.batch.work import Work, padded
-from jaxfrac.errors import InputError
-from jaxfrac.problem import Problem
+from jaxfrac.inputs.errors import InputError
+from jaxfrac.problem import Knob, Problem
+from jaxfrac.problem.views import CLOCK
 
 DIRECTIONS = ["forward", "backward"]
 _NUDGE = 1e-6  # towards y0, so that a run can leave an attractor that has become unstable
@@ -16,29 +16,30 @@ _NUDGE = 1e-6  # towards y0, so that a run can leave an attractor that has becom
 def check_warm_start(problem: Problem, grid: Members) -> None:
     """Refuse a sweep that a warm start cannot follow."""
     moving = grid.knobs if grid.paired else list(grid.knobs)[-1:]
-    if not moving or any(knob.startswith(("y0.", "dy0.")) for knob in moving):
+    if not moving or any(knob.is_start for knob in moving):
         raise InputError("a warm start follows the sweep's last knob, which cannot be a start.")
-    if any((grid.spread(problem, f"order.{x}") > 1).any() for x in problem.model.states):
+    if any((order > 1).any() for order in grid.by_state(problem, "order")):
         raise InputError("above order 1 a warm start would lose the slope. Leave it out.")
 
 
-def follow(problem: Problem, grid: Members, work: Work, steps: int) -> list[np.ndarray]:
+def follow(batch: Batch, work: Work, steps: int) -> list[np.ndarray]:
     """Run along the last dim and back. Return (*sweep, direction, ...) of points and failures.
 
     `work` returns the points, the step of failure and the last state. The memory starts anew at
     each value, while the clock runs on. After a failure, the next run starts from y0.
     """
+    problem, grid = batch.problem, batch.members
     numbers = np.arange(grid.size).reshape(-1, grid.shape[-1]).T
-    starts = [f"y0.{state}" for state in problem.model.states]
+    starts = [Knob(f"y0.{state}") for state in problem.model.states]
     first = grid.at(numbers[0])
     y0 = np.column_stack([first.get(k, np.full(len(numbers[0]), problem.knobs[k])) for k in starts])
     y, t0, found = y0, np.full(len(y0), problem.t0), []
-    for row in progress("warm start", "runs", iterable=[*numbers, *numbers[::-1]]):
-        knobs = grid.at(row) | dict(zip(starts, y.T, strict=True)) | {"t0": t0}
-        points, failed_at, last = run_members(problem, Members(knobs, paired=True), work)
+    for row in progress([*numbers, *numbers[::-1]], "warm start", unit=" runs"):
+        knobs = grid.at(row) | dict(zip(starts, y.T, strict=True)) | {CLOCK: t0}
+        points, failed_at, last = batch._replace(members=Members(knobs, paired=True)).run(work)
         found.append((points, failed_at))
         y = np.where((failed_at < 0)[:, None], last + _NUDGE * (y0 - last), y0)
-        t0 = t0 + steps * knobs.get("dt", problem.dt)
+        t0 = t0 + steps * knobs.get(Knob("dt"), np.asarray(problem.dt))
     longest = max(points.shape[1] for points, _ in found)
     columns = [padded(points, longest) for points, _ in found], [failed for _, failed in found]
     there_and_back = (np.stack([x[: len(numbers)], x[len(numbers) :][::-1]]) for x in columns)

@@ -9,19 +9,19 @@ import time
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxfrac.atomic import write_whole
-from jaxfrac.batch.work import Tile, joined
-from jaxfrac.errors import InputError
+from jaxfrac.batch.work import Done, joined
+from jaxfrac.inputs.atomic import write_whole
+from jaxfrac.inputs.errors import InputError
+from jaxfrac.inputs.shapes import Tree
 from jaxfrac.version import CHECKPOINT_FORMAT
 
 _SECONDS, _BYTES = 0.5, 32e6  # Tiles are gathered into a piece until either is reached.
 
 
-def read_piece(path: Path) -> Tile | None:
+def read_piece(path: Path) -> Done | None:
     """Return the members and arrays of a piece, or None if it is damaged."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -47,10 +47,10 @@ class Pieces:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.paths: dict[range, Path] = {}
-        self._pending: list[Tile] = []
+        self._pending: list[Done] = []
         self._written = time.monotonic()
 
-    def found(self) -> Iterator[Tile]:
+    def found(self) -> Iterator[Done]:
         """Yield the sound pieces that earlier runs left, in order and without overlap."""
         named = [x for x in self.folder.glob("*.npz") if re.fullmatch(r"\d+-\d+", x.stem)]
         reached = 0
@@ -59,7 +59,7 @@ class Pieces:
                 self.paths[tile[0]], reached = path, tile[0].stop
                 yield tile
 
-    def add(self, tiles: list[Tile]) -> None:
+    def add(self, tiles: list[Done]) -> None:
         """Take finished tiles, and write what has waited long enough."""
         for tile in tiles:
             if self._pending and self._pending[-1][0].stop != tile[0].start:
@@ -74,7 +74,7 @@ class Pieces:
         if self._pending:
             (numbers, arrays), self._pending = joined(self._pending), []
             path = self.folder / f"{numbers.start}-{numbers.stop}.npz"
-            header: Any = {"format_version": CHECKPOINT_FORMAT, "work": self.folder.name}
+            header: Tree = {"format_version": CHECKPOINT_FORMAT, "work": self.folder.name}
             header |= {"members": (numbers.start, numbers.stop), "arrays": len(arrays)}
             write_whole({path: lambda draft: np.savez(draft, *arrays, **header)})
             self.paths[numbers], self._written = path, time.monotonic()

@@ -1,34 +1,37 @@
 """Share members among the workers of a Dask cluster. Dask schedules, and reruns what is lost."""
 
 import contextlib
-import dataclasses
 import functools
 import os
 import pickle
 import sys
 import time
-from collections.abc import Iterator
-from concurrent.futures import CancelledError
+from collections.abc import Generator
+from concurrent.futures import CancelledError, Future
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 
-from jaxfrac.batch.devices import precision, read_devices
+from jaxfrac.backends.devices import precision
+from jaxfrac.backends.plans import TILE_BYTES, cpu_plan, power_below
+from jaxfrac.backends.xla import backend_for
 from jaxfrac.batch.members import Members
-from jaxfrac.batch.plans import TILE_BYTES, cpu_tile, plan_for, power_below
 from jaxfrac.batch.tiles import Runner, in_parts, in_turn
-from jaxfrac.batch.work import Tile, Work
-from jaxfrac.errors import InputError
+from jaxfrac.batch.work import Done, Work
+from jaxfrac.inputs.errors import InputError
 from jaxfrac.problem import Problem
 from jaxfrac.version import VERSION
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _MOST_PER_TASK = 2**16
 _LIBRARIES = {"jax", "jaxfrac", *sys.stdlib_module_names}  # wherever they lie
 _UNPICKLABLE = (TypeError, ValueError, RuntimeError, pickle.PicklingError)
 
 
-def connect(address: str) -> Any:
+def connect(address: str) -> "Client":
     """Return a client of the scheduler at `address`."""
     try:
         from distributed import Client
@@ -74,23 +77,21 @@ def _setup() -> str:
 
 
 def _task(
-    setup: str, x64: bool, products: str, code: bytes, rest: bytes, first: int, part: Members
-) -> list[Tile]:
+    setup: str, x64: bool, products: str, code: bytes, first: int, part: Members
+) -> list[Done]:
     if setup != _setup():
         raise InputError(f"a worker runs {_setup()}, and the client {setup}. Make them the same.")
     # Workers may share a GPU. JAX reads this at its first array, so arrays come as bytes.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with jax.enable_x64(x64), jax.default_matmul_precision(products):
-        (model, scheme, settings, _), (problem, work, tile) = _unpacked(code), pickle.loads(rest)
-        problem = problem._unchecked(model=model, scheme=scheme)
-        work, devices = dataclasses.replace(work, settings=settings), read_devices(None)
-        plan = plan_for(problem, work, part.size, devices)
-        plan = plan if plan.wide else plan._replace(tile=tile)
-        tiles = Runner(problem, part, work, plan, devices)(range(part.size))
+        (problem, work, tile, _), backend = _unpacked(code), backend_for()
+        if not work.tile and backend.devices[0].platform != "cpu":
+            tile = backend.plan(work.kernel, problem, part.size, False).tile
+        tiles = Runner(backend, problem, part, work, tile)(range(part.size))
     return [(range(first + x.start, first + x.stop), arrays) for x, arrays in tiles]
 
 
-def _finished(future: Any) -> bool:
+def _finished(future: Future) -> bool:
     for _ in range(50):
         if future.done():
             return True
@@ -99,24 +100,23 @@ def _finished(future: Any) -> bool:
 
 
 def cluster_tiles(
-    client: Any, problem: Problem, members: Members, work: Work, ranges: list[range]
-) -> Iterator[list[Tile]]:
+    client: "Client", problem: Problem, members: Members, work: Work, ranges: list[range]
+) -> Generator[list[Done], None, None]:
     """Run `ranges` on the client's workers, which may still be waiting in a queue."""
     from distributed import KilledWorker
 
-    code = _packed(problem.model, problem.scheme, work.settings, precision())
-    numbers = problem._unchecked(model=None, scheme=None)
-    rest, tile = dataclasses.replace(work, settings=None), cpu_tile(problem, work, members.size)
-    task = functools.partial(_task, _setup(), *precision(), code, _packed(numbers, rest, tile))
+    tile = work.tile or cpu_plan(work.kernel, problem, members.size).tile
+    code = _packed(problem, work, tile, precision())
+    task = functools.partial(_task, _setup(), *precision(), code)
 
     def ahead() -> int:  # Asked again and again, since workers come and go.
         return 4 * max(sum(client.nthreads().values()), 16)
 
     def size() -> int:  # Several tasks a thread even out the load, and lose little with a worker.
-        most = min(members.size / (2 * ahead()), TILE_BYTES / 8 / work.output, _MOST_PER_TASK)
-        return max(power_below(most), tile)
+        most = min(members.size / (2 * ahead()), TILE_BYTES / 8 / work.kernel.output)
+        return max(power_below(min(most, _MOST_PER_TASK)), tile)
 
-    def submit(part: range) -> Any:
+    def submit(part: range) -> Future:
         return client.submit(functools.partial(task, part.start, members.part(part)), pure=False)
 
     parts = (part for large in in_parts(ranges, size()) for part in in_parts([large], size()))

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,15 +9,19 @@ import xarray as xr
 
 from jaxfrac.batch.members import Members
 from jaxfrac.batch.stored import Stored
-from jaxfrac.errors import InputError
+from jaxfrac.inputs.errors import InputError
+from jaxfrac.inputs.shapes import ByMember
+from jaxfrac.model.splits import Split
 from jaxfrac.problem import Problem
 from jaxfrac.schemes.base import Scheme
-from jaxfrac.solution import Solution, saves_for
-from jaxfrac.splits import Split
+from jaxfrac.stepping.saves import saves_for
+from jaxfrac.stepping.solution import Solution
 from jaxfrac.version import RESULT_FORMAT, VERSION
 
+Variables = dict[str, tuple[tuple[str, ...], object]]  # each with its dims
 
-def _plain(value: Any) -> Any:
+
+def _plain(value: object) -> object:
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):
@@ -28,12 +31,12 @@ def _plain(value: Any) -> Any:
     return getattr(value, "text", None) or f"<{getattr(value, '__name__', type(value).__name__)}>"
 
 
-def _split_table(split: Split, states: tuple[str, ...]) -> dict[str, Any]:
-    table: dict[str, Any] = {states[i]: {"gain": g, "loss": loss} for i, g, loss in split.terms}
+def _split_table(split: Split, states: tuple[str, ...]) -> dict[str, object]:
+    table: dict[str, object] = {states[i]: {"gain": g, "loss": loss} for i, g, loss in split.terms}
     return table | ({"denominator": split.denominator} if split.denominator else {})
 
 
-def attributes(job: str, problem: Problem, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def attributes(job: str, problem: Problem, arguments: Mapping[str, object]) -> dict[str, object]:
     """Return a result's attributes. The problem and the arguments are JSON, as netCDF is flat."""
     model = problem.model
     splits = {name: _split_table(split, model.states) for name, split in model.splits.items()}
@@ -70,10 +73,10 @@ def dataset(
     job: str,
     problem: Problem,
     members: Members,
-    arguments: Mapping[str, Any],
-    variables: Mapping[str, tuple[tuple[str, ...], Any]],
+    arguments: Mapping[str, object],
+    variables: Variables,
     failed_at: np.ndarray | None,
-    coords: Mapping[str, Any] | None = None,
+    coords: Mapping[str, object] | None = None,
 ) -> xr.Dataset:
     """Return a job's result. Each variable gives the dims that follow the members' own."""
     variables = {**variables, **({} if failed_at is None else failures(failed_at))}
@@ -83,18 +86,18 @@ def dataset(
     return xr.Dataset(data, members.coords | dict(coords or {}), attrs)
 
 
-def failures(failed_at: np.ndarray, *dims: str) -> dict[str, Any]:
+def failures(failed_at: np.ndarray, *dims: str) -> Variables:
     """Return the variables that say which runs failed."""
     return {"ok": (dims, failed_at < 0), "failed_at": (dims, failed_at)}
 
 
-def by_state(problem: Problem, dims: tuple[str, ...], values: Any) -> dict[str, Any]:
+def by_state(problem: Problem, dims: tuple[str, ...], values: ByMember | Stored) -> Variables:
     """Return a variable per state, from values whose last axis is the state."""
     pick = values.of_state if isinstance(values, Stored) else lambda i: values[..., i]
     return {state: (dims, pick(i)) for i, state in enumerate(problem.model.states)}
 
 
-def as_dataset(result: Any) -> xr.Dataset:
+def as_dataset(result: object) -> xr.Dataset:
     """Return any job's result as a Dataset."""
     if isinstance(result, xr.Dataset):
         return result

@@ -1,60 +1,54 @@
 """A name for a piece of work, which changes with anything that changes its result.
 
-Work made of typed equations and built-in schemes is named by what it says, so a later release finds
-its checkpoint. Python code is named by the program that it traces to, which shows a change in
-anything that it refers to.
+Text is named by what it says, so a later release finds its checkpoint. Python code is named by its
+digest, which shows a change in anything that it reads.
 """
 
 import dataclasses
-import functools
 import hashlib
 import json
+import re
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxfrac.batch.members import Members
-from jaxfrac.batch.tiles import one_member, outline
 from jaxfrac.batch.work import Work
-from jaxfrac.driver import Saves, record
-from jaxfrac.equations import Expression
+from jaxfrac.model.equations import Expression
+from jaxfrac.model.model import digest_of
 from jaxfrac.problem import Problem
+from jaxfrac.problem.views import CLOCK
+
+# The fields that format 1 names by their place. A later one counts only if it is not its default.
+_FORMAT_1 = ("states", "formulas", "terms", "history", "correction", "split", "denominator")
+_ARCS = r"\ba(rc)?(sin|cos|tan2?)\b"  # Pieces under their first name may have been miscompiled.
 
 
-def _plain(value: Any) -> Any:
-    """Return what JSON can hold. Raise TypeError for code."""
+def _plain(value: object) -> object:
     if isinstance(value, Expression):
         return value.text
     if isinstance(value, Mapping):
         return dict(value)
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jaxfrac."):
-        return [getattr(value, field.name) for field in dataclasses.fields(value)]
-    raise TypeError(type(value))
-
-
-@functools.lru_cache(maxsize=32)
-def _program(kernel: Any, settings: Any, structure: Any, shapes: Any) -> str:
-    lowered = one_member(kernel, settings).lower(*structure.unflatten(shapes))
-    return hashlib.sha256(lowered.as_text().encode()).hexdigest()
+    if not dataclasses.is_dataclass(value):
+        raise TypeError(f"a checkpoint cannot be named by {value!r}")
+    pairs = [(x, getattr(value, x.name)) for x in dataclasses.fields(value) if x.compare]
+    later = [{x.name: item} for x, item in pairs if x.name not in _FORMAT_1 and item != x.default]
+    return [*(item for x, item in pairs if x.name in _FORMAT_1), *later]
 
 
 def fingerprint(problem: Problem, members: Members, work: Work) -> str:
-    """Return the name of this work's folder in a checkpoint."""
-    model, scheme = problem.model, problem.scheme
-    first = {name: values[0] for name, values in members.knobs.items()}
-    arguments = (problem._without_length(), first, work.shared)
-    try:
-        code = json.dumps([model.rhs, model.splits, scheme, work.settings], default=_plain)
-    except TypeError:
-        if work.chunk:  # It cannot be traced, but one step shows the model and the scheme.
-            code = _program(record, Saves(0, 1, 1), *outline((*arguments[:2], ())))
-        else:
-            code = _program(work.kernel, work.settings, *outline(arguments))
-    arrays = [*map(np.asarray, jax.tree.leaves(arguments)), *members.knobs.values()]
-    names = [scheme.name, problem.dtype.name, sorted(problem.params), [*members.knobs]]
-    rest = [members.paired, getattr(work.reduce, "args", ()), [x.shape for x in arrays]]
+    """Return the name of this work's folder in a checkpoint. The problem is a bare one."""
+    model, scheme, known = problem.model, problem.scheme, digest_of(problem.model)
+    settings, shared, more = work.key or (work.kernel.settings, work.kernel.shared, ())
+    system = [known, model.states] if known else [model.rhs, model.splits, scheme]
+    code = json.dumps([*system, settings], default=_plain)
+    code += "mended" * bool(re.search(_ARCS, code, re.IGNORECASE))
+    knobs = {"t0" if knob == CLOCK else knob: values for knob, values in members.knobs.items()}
+    leaves = jax.tree.leaves((problem, {name: x[0] for name, x in knobs.items()}, shared))
+    arrays = [*map(np.asarray, leaves), *members.knobs.values()]
+    names = [scheme.name, problem.dtype.name, sorted(problem.params), [*knobs]]
+    rest = [members.paired, more, [x.shape for x in arrays]]
     digest = hashlib.sha256(json.dumps([code, names, rest]).encode())
     for array in arrays:
         digest.update(np.ascontiguousarray(array, "<f8").data)

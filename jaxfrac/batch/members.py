@@ -3,25 +3,29 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from jaxfrac.errors import InputError, listed, located, whole_number
+from jaxfrac.inputs.errors import InputError, listed, located, whole_number
+from jaxfrac.inputs.values import as_numbers, is_traced
 from jaxfrac.problem import Problem
-from jaxfrac.values import as_numbers, is_traced
+from jaxfrac.problem.knobs import Knob, read_knob
+from jaxfrac.problem.problem import check_range
+
+Values = Float[np.ndarray, " value"]
 
 
 @dataclass(frozen=True)
 class Members:
     """The values of each varied knob. With `paired`, they share the one dim `member`."""
 
-    knobs: Mapping[str, np.ndarray]
+    knobs: Mapping[Knob, Values]
     paired: bool = False
 
     @property
     def dims(self) -> tuple[str, ...]:
-        return ("member",) if self.paired else tuple(self.knobs)
+        return ("member",) if self.paired else tuple(map(str, self.knobs))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,34 +37,38 @@ class Members:
         return math.prod(self.shape)
 
     @property
-    def coords(self) -> dict[str, Any]:
+    def coords(self) -> dict[str, tuple[str, np.ndarray]]:
         coords = {"member": ("member", np.arange(self.size))} if self.paired else {}
         for name, values in self.knobs.items():
-            coords[name] = ("member" if self.paired else name, values.copy())
+            coords[str(name)] = ("member" if self.paired else str(name), values.copy())
         return coords
 
-    def at(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
+    def at(self, numbers: Int[np.ndarray, " member"]) -> dict[Knob, Values]:
         """Return the knobs of the members with these numbers. The grid is never built whole."""
         if self.paired or not self.knobs:
             return {name: values[numbers] for name, values in self.knobs.items()}
         places = np.unravel_index(numbers, self.shape)
         return {name: self.knobs[name][i] for name, i in zip(self.knobs, places, strict=True)}
 
-    def part(self, numbers: Any) -> "Members":
+    def part(self, numbers: range | Int[np.ndarray, " member"]) -> "Members":
         """Return the members with these numbers."""
         return Members(self.at(np.asarray(numbers)), paired=bool(self.knobs))
 
     def spread(self, problem: Problem, name: str) -> np.ndarray:
         """Return a knob's value for each member, in a shape that broadcasts to `shape`."""
-        if name not in self.knobs and name.startswith("order.") and "order" in self.knobs:
-            name = "order"
-        if name not in self.knobs:
+        knob = Knob(name)
+        knob = Knob("order") if knob.is_order and knob not in self.knobs else knob
+        if knob not in self.knobs:
             return np.full((1,) * len(self.dims), problem.knobs[name])
-        along = [-1 if self.paired or dim == name else 1 for dim in self.dims]
-        return self.knobs[name].reshape(along)
+        along = [-1 if self.paired or dim == knob else 1 for dim in self.dims]
+        return self.knobs[knob].reshape(along)
+
+    def by_state(self, problem: Problem, field: str) -> list[np.ndarray]:
+        """Return `spread` of each state's order, start or starting slope."""
+        return [self.spread(problem, f"{field}.{state}") for state in problem.model.states]
 
 
-def read_members(problem: Problem, sweep: Any = None, members: Any = None) -> Members:
+def read_members(problem: Problem, sweep: object = None, members: object = None) -> Members:
     """Check a job's `sweep` or `members` against the problem."""
     if sweep is not None and members is not None:
         raise InputError("give sweep (a grid) or members (paired values), not both.")
@@ -68,7 +76,8 @@ def read_members(problem: Problem, sweep: Any = None, members: Any = None) -> Me
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f'{label} must map knobs to values, as in {{"order": [0.8, 0.9]}}.')
     with located(label):
-        knobs = {name: _values(problem, name, values) for name, values in (given or {}).items()}
+        named = ((read_knob(problem.model, name), x) for name, x in (given or {}).items())
+        knobs = {knob: _values(problem, knob, values) for knob, values in named}
     if members is not None and len({len(values) for values in knobs.values()}) != 1:
         lengths = listed(f"{name} has {len(values)}" for name, values in knobs.items())
         raise InputError(
@@ -80,8 +89,7 @@ def read_members(problem: Problem, sweep: Any = None, members: Any = None) -> Me
     return grid
 
 
-def _values(problem: Problem, name: str, given: Any) -> np.ndarray:
-    problem._check_knob(name)
+def _values(problem: Problem, name: Knob, given: object) -> Values:
     if np.shape(problem.params.get(name, 0)):
         raise InputError(f"{name} is an array. Only parameters that are one number can vary.")
     if not isinstance(given, np.ndarray) and is_traced(given):
@@ -89,5 +97,5 @@ def _values(problem: Problem, name: str, given: Any) -> np.ndarray:
     values = as_numbers(name, given)
     if values.ndim != 1 or not values.size:
         raise InputError(f"{name} needs a flat list of one value or more, not {given!r:.60}.")
-    problem._check_range(name, values)
+    check_range(problem.scheme, name, values)
     return values

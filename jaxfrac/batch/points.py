@@ -1,34 +1,41 @@
 """Evaluate a small function at many points, each with knobs of its own."""
 
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxfrac.batch.work import member_problem
-from jaxfrac.problem import Problem
+from jaxfrac.backends.base import Kernel
+from jaxfrac.backends.xla import backend_for
+from jaxfrac.inputs.shapes import ByMember, Function, States, Tree
+from jaxfrac.problem import Knob, Problem, altered
+from jaxfrac.problem.views import bare
+from jaxfrac.stepping.run import Run
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _chunk(kernel: Callable[..., Any], problem: Problem, knobs: Any, points: Any) -> Any:
-    return jax.vmap(lambda knobs, y: kernel(member_problem(problem, knobs), y))(knobs, points)
+def _at(run: Run, function: Function, y: States) -> Tree:
+    return function(run.problem, y)
 
 
 def at_points(
-    kernel: Callable[..., Any], problem: Problem, knobs: Mapping[str, Any], points: np.ndarray
-) -> Any:
-    """Return `kernel(problem, y)` for each row y of `points`, as NumPy arrays.
+    function: Function,
+    problem: Problem,
+    knobs: Mapping[Knob, ByMember],
+    points: Float[np.ndarray, "member state"],
+) -> list[ByMember]:
+    """Return the arrays of `function(problem, y)` for each row y of `points`.
 
-    It runs in the widest precision, and in chunks of one size, so that it compiles once.
+    It runs on the default device, in the widest precision, and in tiles of one size.
     """
-    problem = problem._without_length()._unchecked(dtype=np.dtype(jax.dtypes.result_type(float)))
+    problem = altered(bare(problem), dtype=np.dtype(jax.dtypes.result_type(float)))
+    backend = backend_for(backend_for().devices[0])
     size = int(np.clip(2**20 // points.shape[1] ** 2, 1, 1024))
     results = []
     for first in range(0, len(points), size):
         rows = np.minimum(np.arange(first, first + size), len(points) - 1)
+        own = {knob: x[rows] for knob, x in knobs.items()}
         results.append(
-            _chunk(kernel, problem, {k: x[rows] for k, x in knobs.items()}, points[rows])
+            jax.tree.leaves(backend.many(Kernel(_at, function), problem, own, points[rows]))
         )
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *results)
+    return [np.concatenate(parts)[: len(points)] for parts in zip(*results, strict=True)]

@@ -1,78 +1,98 @@
 """Run work for all members, wherever it is placed, and gather the results."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Mapping
 from contextlib import closing
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from jaxfrac.batch.checkpoint import Pieces
 from jaxfrac.batch.cluster import cluster_tiles
-from jaxfrac.batch.devices import read_devices
+from jaxfrac.batch.datasets import Variables, dataset
 from jaxfrac.batch.fingerprint import fingerprint
 from jaxfrac.batch.members import Members
-from jaxfrac.batch.placement import placement
-from jaxfrac.batch.plans import plan_for
+from jaxfrac.batch.place import Place
 from jaxfrac.batch.progress import progress
 from jaxfrac.batch.stored import Stored
 from jaxfrac.batch.tiles import Runner, local_tiles
-from jaxfrac.batch.work import Tile, Work, padded
+from jaxfrac.batch.work import Done, Work, padded
+from jaxfrac.inputs.shapes import ByMember, Tree
 from jaxfrac.problem import Problem
+from jaxfrac.problem.views import bare
 
 
-def _computed(problem: Problem, members: Members, work: Work, ranges: list[range]) -> Any:
-    place = placement()
-    if place.client is not None and not work.tile:
-        return cluster_tiles(place.client, problem, members, work, ranges)
-    devices = read_devices(place.device)
-    plan = plan_for(problem, work, members.size, devices, resumable=place.checkpoint is not None)
-    return local_tiles(Runner(problem, members, work, plan, devices), plan.threads, ranges)
+class Batch(NamedTuple):
+    """What a job is given: its name, the problem, the members, and where they run."""
 
+    job: str
+    problem: Problem
+    members: Members
+    place: Place
 
-def _tiles(problem: Problem, members: Members, work: Work, pieces: Pieces | None) -> Iterator[Tile]:
-    """Yield the tiles that are on disk, then compute the others."""
-    missing, reached = [], 0
-    for numbers, arrays in pieces.found() if pieces else ():
-        missing.append(range(reached, numbers.start))
-        reached = numbers.stop
-        yield numbers, arrays
-    missing.append(range(reached, members.size))
-    kept = members.size - sum(map(len, missing))
-    placement().resumed.append(kept)
-    bar = progress(work.name, "members", members.size, done=kept)
-    try:
-        with bar, closing(_computed(problem, members, work, missing)) as results:
-            for tiles in results:
-                bar.update(sum(len(numbers) for numbers, _ in tiles))
-                if pieces:
-                    pieces.add(tiles)
-                yield from tiles
-    finally:
+    def run(self, work: Work, stream: bool = False) -> list[Tree]:
+        """Return each of the work's arrays for all members, with the members' shape in front.
+
+        Arrays of unequal length along their second axis are padded with NaN. With `stream`, the
+        first array stays in the checkpoint, and is returned as `Stored`.
+        """
+        problem, members, pieces = bare(self.problem), self.members, None
+        if self.place.checkpoint:
+            pieces = Pieces(self.place.checkpoint / fingerprint(problem, members, work))
+        whole: list[ByMember] = []
+        with closing(self._tiles(problem, work, pieces)) as tiles:
+            for numbers, arrays in tiles:
+                parts = arrays[stream:]
+                whole = whole or [np.empty((members.size, *x.shape[1:]), x.dtype) for x in parts]
+                for i, part in enumerate(parts):
+                    if part.shape[1:] != whole[i].shape[1:]:
+                        longest = max(part.shape[1], whole[i].shape[1])
+                        part, whole[i] = padded(part, longest), padded(whole[i], longest)
+                    whole[i][numbers.start : numbers.stop] = part
+        results: list[Tree] = [array.reshape(members.shape + array.shape[1:]) for array in whole]
+        if pieces and stream:
+            results.insert(0, Stored(pieces.paths, members.shape, arrays[0][:0].copy()))
+        return results
+
+    def dataset(
+        self,
+        arguments: Mapping[str, object],
+        variables: Variables,
+        failed_at: ByMember | None,
+        coords: Mapping[str, object] | None = None,
+    ) -> xr.Dataset:
+        """Return the job's result. Each variable gives the dims that follow the members' own."""
+        return dataset(*self[:3], arguments, variables, failed_at, coords)
+
+    def _tiles(
+        self, problem: Problem, work: Work, pieces: Pieces | None
+    ) -> Generator[Done, None, None]:
+        """Yield the tiles that are on disk, then compute the others."""
+        members, place, missing, reached = self.members, self.place, [], 0
+        for numbers, arrays in pieces.found() if pieces else ():
+            missing.append(range(reached, numbers.start))
+            reached = numbers.stop
+            yield numbers, arrays
+        missing.append(range(reached, members.size))
+        kept = members.size - sum(map(len, missing))
         if pieces:
-            pieces.flush()
-
-
-def run_members(problem: Problem, members: Members, work: Work, stream: bool = False) -> list[Any]:
-    """Return each of the kernel's arrays for all members, with the members' shape in front.
-
-    Arrays that `work.reduce` leaves of unequal length along their second axis are padded with NaN.
-    With `stream`, the first array stays in the checkpoint, and is returned as `Stored`.
-    """
-    place, pieces = placement(), None
-    if place.checkpoint is not None and not work.tile:
-        pieces = Pieces(place.checkpoint / fingerprint(problem, members, work))
-        place.folders.add(pieces.folder)
-    whole: list[np.ndarray] = []
-    with closing(_tiles(problem, members, work, pieces)) as tiles:  # type: ignore[type-var]
-        for numbers, arrays in tiles:
-            parts = arrays[stream:]
-            whole = whole or [np.empty((members.size, *x.shape[1:]), x.dtype) for x in parts]
-            for i, part in enumerate(parts):
-                if part.shape[1:] != whole[i].shape[1:]:
-                    longest = max(part.shape[1], whole[i].shape[1])
-                    part, whole[i] = padded(part, longest), padded(whole[i], longest)
-                whole[i][numbers.start : numbers.stop] = part
-    results = [array.reshape(members.shape + array.shape[1:]) for array in whole]
-    if pieces and stream:
-        return [Stored(pieces.paths, members.shape, arrays[0][:0].copy()), *results]
-    return results
+            place.resumed[pieces.folder] = kept
+        if place.client is not None:
+            results = cluster_tiles(place.client, problem, members, work, missing)
+        else:
+            plan = place.backend.plan(work.kernel, problem, members.size, bool(pieces))
+            runner = Runner(place.backend, problem, members, work, work.tile or plan.tile)
+            results = local_tiles(runner, plan.threads, missing)
+        try:
+            with (
+                progress(desc=work.name, unit=" members", total=members.size, initial=kept) as bar,
+                closing(results),
+            ):
+                for tiles in results:
+                    bar.update(sum(len(numbers) for numbers, _ in tiles))
+                    if pieces:
+                        pieces.add(tiles)
+                    yield from tiles
+        finally:
+            if pieces:
+                pieces.flush()

@@ -1,15 +1,15 @@
 """A result that stays in a checkpoint's pieces, and is read as it is asked for."""
 
 import functools
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from jaxfrac.batch.checkpoint import read_piece
-from jaxfrac.errors import InputError
+from jaxfrac.inputs.errors import InputError
 
 
 @functools.lru_cache(maxsize=1)
@@ -24,20 +24,24 @@ class Stored(BackendArray):
     """The first array of the pieces, as (*members, ...). `state` fixes its last axis."""
 
     def __init__(
-        self, paths: Any, grid: tuple[int, ...], sample: np.ndarray, state: Any = None
+        self,
+        paths: Mapping[range, Path],
+        grid: tuple[int, ...],
+        sample: np.ndarray,
+        state: int | None = None,
     ) -> None:
         self.paths, self.grid, self.sample, self.state = paths, grid, sample, state
         self.shape, self.dtype = (*grid, *sample.shape[1:-1]), sample.dtype
 
-    def of_state(self, state: int) -> Any:
+    def of_state(self, state: int) -> indexing.LazilyIndexedArray:
         """Return one state's values as the data of a lazy xarray variable."""
         return indexing.LazilyIndexedArray(Stored(self.paths, self.grid, self.sample, state))
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         basic = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, basic, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+    def _read(self, key: tuple[int | slice, ...]) -> np.ndarray:
         outer, inner = key[: len(self.grid)], (slice(None), *key[len(self.grid) :], self.state)
         numbers = np.zeros((), int)
         for size, part in zip(self.grid, outer, strict=True):

@@ -1,57 +1,55 @@
 """What each member of an ensemble runs."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jaxfrac.backends.base import Backend, Kernel
+from jaxfrac.batch.members import Members
+from jaxfrac.inputs.shapes import ByMember, Tree
 from jaxfrac.problem import Problem
 
-Tile = tuple[range, Any]  # the numbers of some members, and their arrays
+Done = tuple[range, list[ByMember]]  # the numbers of some members, and their arrays
 
 
-def _unchanged(arrays: Any) -> Any:
-    return arrays
+class Tile(NamedTuple):
+    """Members that run together. The back end gets `size` of them, the last one repeated."""
+
+    backend: Backend
+    problem: Problem
+    members: Members
+    size: int
+
+    def run(self, kernel: Kernel) -> Tree:
+        """Return the kernel's arrays."""
+        knobs = self.members.at(np.minimum(np.arange(self.size), self.members.size - 1))
+        arrays = self.backend.many(kernel, self.problem, knobs)
+        return jax.tree.map(lambda array: array[: self.members.size], arrays)
 
 
 @dataclass(frozen=True)
 class Work:
-    """Each member runs `kernel(problem, settings, *shared)`, which returns arrays.
+    """A kernel, and what it takes to run it for all the members of a job.
 
     Attributes:
-        name: The label of the progress bar.
-        settings: Static, so a new value compiles again. `shared` is traced.
-        copies: How many copies of the state the kernel carries.
-        output: How many numbers it returns.
-        reduce: Applied in NumPy to the arrays of each tile, whose first axis is the member. It is
-            a function or a `functools.partial`, whose arguments JSON can hold.
-        tile: For the many short calls of a search: the tile's size whatever the number of members.
-            Such work stays on this machine and is not checkpointed.
-        chunk: For work that NumPy leads: the number of members to a call, wherever it runs. The
-            kernel is then not traced, and gets their `Members` after the problem.
+        name: The label of its progress bar and of its checkpoint.
+        lead: Returns a tile's arrays, in NumPy. It may reduce them, or run the tile again.
+        tile: The size of a tile, where it must not follow the number of members or the machine.
+        key: What names its checkpoint in place of the kernel's settings and shared arrays, with
+            a third item for the arguments of `lead`. It stays as it is from release to release.
     """
 
     name: str
-    kernel: Callable[..., Any]
-    settings: Hashable
-    shared: tuple[Any, ...] = ()
-    copies: int = 1
-    output: int = 1
-    reduce: Callable[[Any], Any] = _unchanged
+    kernel: Kernel
+    lead: Callable[[Tile, Kernel], Tree] = Tile.run
     tile: int | None = None
-    chunk: int | None = None
+    key: tuple[object, tuple[object, ...], tuple[object, ...]] | None = None
 
 
-def member_problem(problem: Problem, knobs: dict[str, Any]) -> Problem:
-    """Return the problem of one member, whose knobs are traced."""
-    member = problem.replace(knobs)._unchecked(_wide=problem._wide)
-    if "order" in knobs and not any(name.startswith("order.") for name in knobs):
-        return member._unchecked(order=member.order[:1])  # One set of weights serves all states.
-    return member
-
-
-def padded(array: np.ndarray, length: int) -> np.ndarray:
+def padded(array: ByMember, length: int) -> ByMember:
     """Return the array with NaN added along its second axis."""
     if array.shape[1] == length:
         return array
@@ -59,7 +57,7 @@ def padded(array: np.ndarray, length: int) -> np.ndarray:
     return np.pad(array, widths, constant_values=np.nan)
 
 
-def joined(tiles: list[Tile]) -> Tile:
+def joined(tiles: list[Done]) -> Done:
     """Return consecutive tiles as one."""
     columns = []
     for parts in zip(*(arrays for _, arrays in tiles), strict=True):

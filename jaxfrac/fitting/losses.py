@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float
 from numpy.random import Generator
 from scipy.special import gammaln, xlog1py, xlogy
 
-from jaxfrac.errors import InputError, one_of
 from jaxfrac.fitting.observations import Observations
+from jaxfrac.inputs.errors import InputError, one_of
 
 Cells = Float[np.ndarray, "*member cell"]
 Used = bool | Bool[np.ndarray, "*member cell"]

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxfrac.analysis.formulas import read_formula
 from jaxfrac.batch.datasets import as_dataset
-from jaxfrac.errors import InputError, listed, located, unknown
+from jaxfrac.inputs.errors import InputError, listed, located, unknown
+from jaxfrac.inputs.values import as_number
 from jaxfrac.problem import Problem
-from jaxfrac.solution import Solution
-from jaxfrac.splits import Formula
-from jaxfrac.values import as_number
+from jaxfrac.stepping.formulas import Formula, read_formula
+from jaxfrac.stepping.solution import Solution
 
 TIME_NAMES = ("t", "time")
 
@@ -39,15 +38,20 @@ class Observations:
             raise InputError(f"data: {name} is {self.value[i]:g} at t = {self.t[i]:g}, {cause}")
 
 
-def days(moments: Any) -> np.ndarray:
+def days(moments: pd.Series) -> np.ndarray:
     """Return dates as days since the first."""
     return np.asarray((moments - moments.min()) / pd.Timedelta(days=1), float)
 
 
-def read_observations(problem: Problem, data: Any, observe: Any, errors: Any) -> Observations:
+def read_observations(
+    problem: Problem,
+    data: object,
+    observe: Mapping[str, object] | None,
+    errors: Mapping[str, object] | None,
+) -> Observations:
     """Return the cells of `data` that are not missing."""
-    for name, given in (("observe", observe), ("errors", errors)):
-        if not isinstance(given, Mapping | None):
+    for name, mapping in (("observe", observe), ("errors", errors)):
+        if not isinstance(mapping, Mapping | None):
             raise InputError(f"{name} must be a mapping by the names of the data's columns.")
     with located("data"):
         frame = _frame(data)
@@ -126,7 +130,7 @@ def _numbers(column: pd.Series) -> np.ndarray:
     return values
 
 
-def _error(name: str, given: Any, values: Mapping[str, np.ndarray]) -> Any:
+def _error(name: str, given: object, values: Mapping[str, np.ndarray]) -> np.ndarray:
     if not isinstance(given, str):
         return as_number(f"errors.{name}", given)
     if given not in values:
@@ -134,7 +138,7 @@ def _error(name: str, given: Any, values: Mapping[str, np.ndarray]) -> Any:
     return values[given]
 
 
-def _formula(problem: Problem, name: str, observe: Mapping[str, Any]) -> Formula:
+def _formula(problem: Problem, name: str, observe: Mapping[str, object]) -> Formula:
     states, given = problem.model.states, observe.get(name, name)
     if name not in observe and name.isidentifier() and name not in states:
         alike = [state for state in states if state.lower() == name.lower()]

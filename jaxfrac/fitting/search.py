@@ -1,8 +1,9 @@
-"""Descend from many starts at once: by Gauss–Newton with damping."""
+"""Descend from many starts at once: by Adam, then by Gauss–Newton with damping."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -14,8 +15,9 @@ from jaxfrac.fitting.unknowns import Places, Vector
 PerMember = Float[np.ndarray, " member"]
 Held = bool | Bool[np.ndarray, "*member unknown"]
 
+_ADAM_STEPS = 15
 # The share of the record that each stage sees, and its iterations.
-_STAGES = ((0.12, 14), (0.2, 8), (0.3, 8), (0.45, 8), (0.65, 8), (1, 30))
+_STAGES = ((0.12, 8), (0.2, 8), (0.3, 8), (0.45, 8), (0.65, 8), (1, 30))
 # Evenly spaced data fit a cycle and its faster aliases about equally well.
 _ALIAS_HANDICAP = 1.5
 
@@ -100,22 +102,45 @@ def descend(
     return places, local, ~np.isin(np.arange(len(starts)), active)
 
 
+def _adam(objective: Objective, places: Places) -> Places:
+    """Return the best places on Adam's way down the logarithm of the loss."""
+    import optax  # Slow to import.
+
+    optimiser = optax.adam(0.04)
+    state, update = optimiser.init(places), jax.jit(optimiser.update)
+    best, least = places, np.full(len(places), np.inf)
+    for _ in range(_ADAM_STEPS):
+        local = objective(places)
+        best = np.where((local.cost < least)[:, None], places, best)
+        least = np.minimum(local.cost, least)
+        change, state = update(local.gradient / np.maximum(local.cost, 1e-300)[:, None], state)
+        places = np.where(objective.held, places, np.clip(places + np.asarray(change), 0, 1))
+    return best
+
+
 def search(
-    predictor: Predictor, loss: Squared, starts: Places, held: Held = False
+    predictor: Predictor, loss: Squared, starts: Places, held: Held = False, near: bool = False
 ) -> tuple[Places, PerMember, bool]:
     """Return where each start ends and its loss, best first, and whether the best converged.
 
     A run that drifts out of phase with the data has many false minima, so three starts in four see
     only the first part of the record at first. The others see it whole, in case that part misleads.
+    Adam moves them first, unless they are `near` the optimum already.
     """
     cells, places = predictor.cells, starts
     times, whole = np.sort(cells.t), (np.arange(len(starts)) % 4 == 3)[:, None]
     fewest = min(max(times.searchsorted(times[0], "right"), starts.shape[1]), len(times) - 1)
-    for share, iterations in progress("fit", "stages", iterable=_STAGES):
+    for share, iterations in progress(_STAGES, "fit", unit=" stages"):
         used = whole | (cells.t <= times[max(int(share * (len(times) - 1)), fewest)])
         objective = Objective(predictor, loss, cells.value, used, held)
+        places = _adam(objective, places) if share == _STAGES[0][0] and not near else places
         places, local, _ = descend(objective, places, iterations, 1e-6, caution=1.0)
-    handicap = np.where(predictor.aliased(places), _ALIAS_HANDICAP, 1)
+    suspect = predictor.aliased(places)
+    if predictor.refines:  # At the edge of its stability, a scheme can mimic a slow decay.
+        with np.errstate(all="ignore"):
+            finer = loss.terms(predictor.at_half_step(places), cells.value, True)[0]
+        suspect |= ~(finer < 10 * local.cost + loss.negligible)
+    handicap = np.where(suspect, _ALIAS_HANDICAP, 1)
     ranks = np.argsort(local.cost * handicap, kind="stable")
     places, costs, handicap = places[ranks], local.cost[ranks], handicap[ranks]
     whole_record = Objective(predictor, loss, cells.value, True, held)

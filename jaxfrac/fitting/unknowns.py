@@ -6,9 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxfrac.errors import InputError, located, one_of
+from jaxfrac.inputs.errors import InputError, located, one_of
+from jaxfrac.inputs.values import as_number, as_numbers
 from jaxfrac.problem import Problem
-from jaxfrac.values import as_number, as_numbers
+from jaxfrac.problem.knobs import Knob, read_knob
+from jaxfrac.problem.problem import check_range
 
 Vector = Float[np.ndarray, " unknown"]
 Places = Float[np.ndarray, "*member unknown"]
@@ -46,8 +48,7 @@ class Unknowns:
         self.fixed = {
             knob: np.array([p.knobs.get(knob, p.order[0]) for p in problems]) for knob in varied
         }
-        self.is_order = np.array([knob.startswith("order") for knob in knobs])
-        self.is_order &= [knob not in problem.params for knob in knobs]
+        self.is_order = np.array([knob.is_order for knob in knobs])
         self.low, self.high = np.array(bounds).T
         self.far = np.maximum(-self.low, self.high)
         near = np.abs(np.clip(0, self.low, self.high))
@@ -76,7 +77,7 @@ class Unknowns:
         """Return the derivative of each value in its place."""
         return self.width * np.hypot(self.values(places), self.knee)
 
-    def by_experiment(self, places: Places) -> dict[str, Float[np.ndarray, "member experiment"]]:
+    def by_experiment(self, places: Places) -> dict[Knob, Float[np.ndarray, "member experiment"]]:
         """Return each knob's values at these places."""
         knobs = {knob: np.tile(values, (len(places), 1)) for knob, values in self.fixed.items()}
         values = np.einsum("eku,mu->kme", self.sets, self.values(places))
@@ -90,16 +91,16 @@ class Unknowns:
         return np.einsum("eku,ke->u", self.sets, fixed) / self.sets.sum(axis=(0, 1))
 
 
-def _read_fixed(problem: Problem, given: object, labels: Sequence[str]) -> list[dict[str, float]]:
-    own: list[dict[str, float]] = [{} for _ in labels]
+def _read_fixed(problem: Problem, given: object, labels: Sequence[str]) -> list[dict[Knob, float]]:
+    own: list[dict[Knob, float]] = [{} for _ in labels]
     if not isinstance(given, Mapping | None):
         raise InputError('map each to its own knobs, as in {"A": {"y0.x": 10}}.')
     for label, knobs in (given or {}).items():
         values = own[labels.index(one_of("an experiment in the data", str(label), labels))]
         if not isinstance(knobs, Mapping):
             raise InputError(f'give the knobs of {label} by name, as in {{"y0.x": 10}}.')
-        for knob, value in knobs.items():
-            problem._check_knob(knob)
+        for name, value in knobs.items():
+            knob = read_knob(problem.model, name)
             if knob == "dt":
                 raise InputError("all experiments share the problem's dt.")
             values[knob] = float(as_number(knob, value))
@@ -107,12 +108,11 @@ def _read_fixed(problem: Problem, given: object, labels: Sequence[str]) -> list[
 
 
 def _entries(
-    problem: Problem, key: str, given: object, labels: Sequence[str], own: list[dict[str, float]]
-) -> list[tuple[str, str, list[int], np.ndarray]]:
+    problem: Problem, key: str, given: object, labels: Sequence[str], own: list[dict[Knob, float]]
+) -> list[tuple[str, Knob, list[int], np.ndarray]]:
     """Return the name, the knob, the experiments and the bounds of each unknown under `key`."""
     named = re.fullmatch(r"(.*?)\[(.*)\]", str(key))
-    knob = named[1] if named else key
-    problem._check_knob(knob)
+    knob = read_knob(problem.model, named[1] if named else key)
     if np.shape(problem.params.get(knob, 0)):
         raise InputError(f"{knob} is an array. Only parameters that are one number can be fitted.")
     bounds = as_numbers(key, given)
@@ -122,12 +122,12 @@ def _entries(
         raise InputError(
             f"{key} has the bounds {bounds[0]:g} and {bounds[1]:g}. Put the lower first."
         )
-    problem._check_range(knob, bounds)
+    check_range(problem.scheme, knob, bounds)
     places = [i for i in range(len(labels)) if knob not in own[i]]
     if named:
         places = [labels.index(one_of("an experiment in the data", named[2], labels))]
     if not places:
         raise InputError(f"{knob} is fixed in every experiment, so it cannot be free.")
-    if named or (len(labels) > 1 and knob.startswith(("y0.", "dy0."))):
+    if named or (len(labels) > 1 and knob.is_start):
         return [(f"{knob}[{labels[i]}]", knob, [i], bounds) for i in places]
-    return [(knob, knob, places, bounds)]
+    return [(str(knob), knob, places, bounds)]

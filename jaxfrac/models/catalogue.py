@@ -1,7 +1,6 @@
 """How a built-in model is made."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from jaxfrac.model import Model
 
@@ -11,7 +10,7 @@ def built_in(
     about: str,
     equations: Mapping[str, str],
     params: Mapping[str, float],
-    splits: Mapping[str, Any] | None = None,
+    splits: Mapping[str, object] | None = None,
 ) -> Model:
     """Return a model whose docstring gives what it is, its source and its equations."""
     model = Model.from_equations(equations, params, splits=splits, name=name)

@@ -1,13 +1,17 @@
 """Pictures of results."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+MARKED = ("diagram", "exponents")  # the pictures that can mark a critical step
 
-def plot(result: Any, *, mark: float | None = None, phase: Sequence[str] | None = None) -> "Figure":
+
+def plot(
+    result: object, *, mark: float | None = None, phase: Sequence[str] | None = None
+) -> "Figure":
     """Return the picture of any job's result, as a matplotlib Figure to adjust or `savefig`.
 
     Args:

@@ -10,11 +10,17 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 
-from jaxfrac.errors import InputError
+from jaxfrac import schemes
+from jaxfrac.inputs.errors import InputError
+from jaxfrac.problem import Knob
 
 INK = "#14213d"
 FAILED = "#e69f00"
@@ -57,10 +63,10 @@ def states_of(data: xr.Dataset) -> list[str]:
     return states
 
 
-def varied(data: xr.Dataset) -> list[str]:
+def varied(data: xr.Dataset) -> list[Knob]:
     """Return the knobs that the job varied."""
     arguments = described(data, "arguments")
-    return arguments.get("sweep", arguments.get("members", []))
+    return list(map(Knob, arguments.get("sweep", arguments.get("members", []))))
 
 
 def member_dims(data: xr.Dataset) -> list[str]:
@@ -68,26 +74,26 @@ def member_dims(data: xr.Dataset) -> list[str]:
     return [str(dim) for dim in data.sizes if dim in ("member", "variant", *varied(data))]
 
 
-def label(name: Any) -> str:
+def label(name: object) -> str:
     """Return an axis label for a knob or a dim."""
-    field, _, state = str(name).partition(".")
-    if state:
+    knob = Knob(str(name))
+    if knob.state:
         words = {"y0": "starting", "dy0": "starting slope of", "order": "order of"}
-        return f"{words[field]} {state}"
-    return {"dt": "step size dt", "t": "time t"}.get(field, field)
+        return f"{words[knob.field]} {knob.state}"
+    return {"dt": "step size dt", "t": "time t"}.get(knob, str(name))
 
 
 def title(data: xr.Dataset) -> str:
     """Return the model, the scheme, and the order and step size where they are fixed."""
     problem, knobs = described(data), varied(data)
     scheme, orders = problem["scheme"]["name"], problem["order"]
-    if data.attrs["job"] == "compare":  # Its legend tells the rest.
+    if "variant" in data.coords:  # Its legend tells the rest.
         return problem["model"]["name"] or ""
-    parts = [problem["model"]["name"], scheme]
-    if scheme != "map" and not any(knob.startswith("order") for knob in knobs):
+    parts, is_map = [problem["model"]["name"], scheme], schemes.iterates(scheme)
+    if not is_map and not any(knob.is_order for knob in knobs):
         shown = orders[:1] if len(set(orders)) == 1 else orders[:MOST_PANELS]
         parts.append("order " + ", ".join(f"{order:g}" for order in shown))
-    if scheme != "map" and "dt" not in knobs:
+    if not is_map and "dt" not in knobs:
         parts.append(f"dt = {problem['dt']:g}")
     parts += [f"{k} = {float(data[k]):g}" for k in knobs if k in data.coords and not data[k].ndim]
     return ", ".join(filter(None, parts)) + " (thinned)" * ("thinned" in data.attrs)
@@ -116,12 +122,12 @@ def panels(heading: str, names: Sequence[str], xlabel: str) -> tuple[Figure, dic
     return figure, dict(zip(names, axes, strict=True))
 
 
-def legend(figure: Figure, extra: Sequence[Any] = ()) -> None:
+def legend(figure: Figure, extra: Sequence[Artist] = ()) -> None:
     """Put one legend under the panels, with each label once."""
     found = [handle for ax in figure.axes for handle in ax.get_legend_handles_labels()[0]]
     # matplotlib leaves out labels that begin with _, as a user's may.
     found += [x for ax in figure.axes for x in ax.lines if re.match(_HIDDEN, str(x.get_label()))]
-    handles: dict[str, Any] = {str(handle.get_label()): handle for handle in (*found, *extra)}
+    handles = {str(handle.get_label()): handle for handle in (*found, *extra)}
     for old in list(figure.legends):
         old.remove()
     if handles:
@@ -148,7 +154,7 @@ def main_axis(data: xr.Dataset) -> tuple[xr.Dataset, str, str]:
     return data.sortby(name), dim, name
 
 
-def groups(data: xr.Dataset, along: str) -> Iterator[tuple[str, Any, xr.Dataset]]:
+def groups(data: xr.Dataset, along: str) -> Iterator[tuple[str, ColorType, xr.Dataset]]:
     """Yield a label, a colour and the data for each value of the member dims but `along`."""
     others = [dim for dim in member_dims(data) if dim != along]
     others += ["direction"] * ("direction" in data.dims and "direction" not in varied(data))
@@ -167,14 +173,14 @@ def groups(data: xr.Dataset, along: str) -> Iterator[tuple[str, Any, xr.Dataset]
             yield text * (number in named), mpl.colormaps["viridis"](number / len(places)), part
 
 
-def scale_of(values: Any) -> str:
+def scale_of(values: ArrayLike) -> str:
     """Return "log" for values that are evenly spaced in their logarithm, over a wide range."""
     x = np.sort(np.asarray(values, float))
     wide = len(x) > 2 and x[0] > 0 and x[-1] > 20 * x[0]
     return "log" if wide and np.allclose(x[1:] / x[:-1], x[1] / x[0], rtol=1e-3) else "linear"
 
 
-def mark_failed(ax: Axes, x: Any, ok: Any, total: str) -> None:
+def mark_failed(ax: Axes, x: ArrayLike, ok: ArrayLike, total: str) -> None:
     """Mark the members that failed along the foot of a panel."""
     failed = np.asarray(x)[~np.asarray(ok)]
     if failed.size:
@@ -211,7 +217,7 @@ def fit_limits(ax: Axes, values: xr.DataArray, ok: xr.DataArray) -> None:
     ax.set_ylim(low - pad, high + pad)
 
 
-def plane(ax: Axes, data: xr.Dataset, values: xr.DataArray, **style: Any) -> Any:
+def plane(ax: Axes, data: xr.Dataset, values: xr.DataArray, **style: Any) -> QuadMesh:
     """Colour the plane of two knobs, the last along x. Failed members get their own colour."""
     rows, columns = member_dims(data)
     values = values if style.pop("with_failed", False) else values.where(data["ok"])

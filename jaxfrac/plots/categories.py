@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
 
-from jaxfrac.errors import InputError
+from jaxfrac.inputs.errors import InputError
 from jaxfrac.plots import canvas as c
 
+Panel = tuple[np.ndarray, Mapping[str, ColorType]]
 _MOST_STRIPS = 40
 
 
-def categories(data: xr.Dataset, panels: Mapping[str, tuple[Any, Mapping[str, Any]]]) -> Figure:
+def categories(data: xr.Dataset, panels: Mapping[str, Panel]) -> Figure:
     """Draw a panel for each {title: (each member's label, the colour of each label)}."""
     plane = c.is_plane(data)
     strips = data["ok"].size // max([data.sizes[dim] for dim in c.member_dims(data)], default=1)
@@ -41,7 +44,7 @@ def categories(data: xr.Dataset, panels: Mapping[str, tuple[Any, Mapping[str, An
     return figure
 
 
-def _strips(ax: Any, data: xr.Dataset, style: Mapping[str, Any]) -> None:
+def _strips(ax: Axes, data: xr.Dataset, style: Mapping[str, Any]) -> None:
     data, dim, knob = c.main_axis(data)
     texts, _, parts = zip(*c.groups(data, dim), strict=True)
     rows = [part["_code"].values for part in parts]

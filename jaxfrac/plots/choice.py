@@ -2,14 +2,16 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+from jaxfrac import jobs
 from jaxfrac.batch.datasets import as_dataset
-from jaxfrac.errors import InputError
+from jaxfrac.inputs.errors import InputError
+from jaxfrac.inputs.values import as_number
+from jaxfrac.plots import MARKED
 from jaxfrac.plots.canvas import STYLE
 from jaxfrac.plots.convergence import error_curve
 from jaxfrac.plots.diagram import bifurcation_diagram
@@ -18,39 +20,38 @@ from jaxfrac.plots.exponents import exponents
 from jaxfrac.plots.fits import fitted_curves
 from jaxfrac.plots.phase import phase_portrait
 from jaxfrac.plots.regimes import basin_map, regime_map
-from jaxfrac.plots.runs import trajectories
+from jaxfrac.plots.runs import trajectories, values
 from jaxfrac.plots.thinning import thinned
 from jaxfrac.plots.verdicts import stable_region, violations
-from jaxfrac.values import as_number
 
-_BY_JOB: dict[str, Callable[..., Figure]] = {
-    "solve": trajectories,
-    "ensemble": trajectories,
-    "bifurcation": bifurcation_diagram,
-    "lyapunov": exponents,
+# By the kind of result that a job declares.
+_PICTURES: dict[str, Callable[..., Figure]] = {
+    "values": values,
+    "runs": trajectories,
+    "diagram": bifurcation_diagram,
+    "exponents": exponents,
     "convergence": error_curve,
-    "compare": trajectories,
-    "portrait": phase_portrait,
-    "equilibria": eigenvalues,
-    "critical_step": eigenvalues,
+    "phase": phase_portrait,
+    "eigenvalues": eigenvalues,
     "stability": stable_region,
     "regimes": regime_map,
     "basins": basin_map,
     "fit": fitted_curves,
-    "check": violations,
+    "claims": violations,
 }
 
 
-def draw(result: Any, mark: Any, phase: Any) -> Figure:
+def draw(result: object, mark: float | None, phase: Sequence[str] | None) -> Figure:
     """Return the picture of a result."""
     data = as_dataset(result)
-    if data.attrs.get("job") not in _BY_JOB:
+    if data.attrs.get("job") not in jobs.names():
         raise InputError(
             "this Dataset lacks the attributes of a result. Keep its attrs to plot it."
         )
-    picture = _BY_JOB[data.attrs["job"]]
+    kind = jobs.get(data.attrs["job"]).picture
+    picture = _PICTURES[kind]
     if mark is not None:
-        if picture not in (bifurcation_diagram, exponents) or "dt" not in data.coords:
+        if kind not in MARKED or "dt" not in data.coords:
             raise InputError("mark goes with a bifurcation diagram or exponents along dt.")
         critical = mark if mark == math.inf else as_number("mark", mark)
         data = data.assign_attrs(critical_step=float(critical))

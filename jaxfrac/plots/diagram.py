@@ -1,5 +1,7 @@
 """Bifurcation diagrams."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -26,11 +28,14 @@ def bifurcation_diagram(data: xr.Dataset) -> Figure:
             y = part[state].where(part["ok"]).transpose(dim, ...).values
             x = np.repeat(part[knob].values, y.size // len(y))
             under = 1.8 if text.endswith("forward") else 1  # so that it shows around the way back
-            style = {"ms": size * under, "mew": 0, "color": colour, "alpha": alpha}
+            style: dict[str, Any] = {"ms": size * under, "mew": 0, "color": colour, "alpha": alpha}
             ax.plot(x, y.ravel(), "o", rasterized=True, **style)
             c.mark_failed(ax, part[knob], part["ok"], c.failures(data))
             if text:
                 keys[text] = Line2D([], [], ls="", marker="o", color=colour, label=text)
+        if not data[state].where(data["ok"]).count():
+            cause = "no orbit rises through the section" if data["ok"].any() else "every run failed"
+            ax.text(0.5, 0.5, f"no points: {cause}", ha="center", transform=ax.transAxes)
         c.mark_critical(ax, data, knob)
         ax.set_ylabel({"peaks": f"peaks of {state}"}.get(points, state))
     c.legend(figure, list(keys.values()))

@@ -1,20 +1,21 @@
 """Phase portraits in two and three dimensions."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from jaxfrac.inputs.values import phase_states
 from jaxfrac.plots import canvas as c
 from jaxfrac.plots.runs import colour_bar, line_style, members_drawn
-from jaxfrac.values import phase_states
 
 _FILLS = {"stable": "black", "unstable": "white", "marginal": "0.6"}
 
 
-def phase_portrait(data: xr.Dataset, states: Any = None) -> Figure:
+def phase_portrait(data: xr.Dataset, states: Sequence[str] | None = None) -> Figure:
     """Draw trajectories against each other, with the equilibria and field of the result's scene."""
     scene = json.loads(data.attrs.get("scene", "{}"))
     shown = phase_states(states or scene.get("states"), c.states_of(data))
@@ -22,7 +23,7 @@ def phase_portrait(data: xr.Dataset, states: Any = None) -> Figure:
     runs, labels, colours, note = members_drawn(data)
     figure = c.canvas(c.title(data) + note, 6.4, 5.6)
     ax: Any = figure.add_subplot(projection="3d" if len(shown) == 3 else None)
-    if all(knob.startswith("y0.") for knob in c.varied(data)) and "variant" not in data.dims:
+    if all(knob.field == "y0" for knob in c.varied(data)) and "variant" not in data.dims:
         labels, colours = [], [c.COLOURS[0]] * runs.sizes["_run"]  # The dots tell starts apart.
     colours = colours or colour_bar(figure, data, runs)
     paths = np.stack([runs[state].transpose("_run", ...).values for state in shown], axis=-1)
@@ -50,7 +51,9 @@ def phase_portrait(data: xr.Dataset, states: Any = None) -> Figure:
     return figure
 
 
-def _limits(paths: np.ndarray, ok: np.ndarray, marks: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+def _limits(
+    paths: np.ndarray, ok: np.ndarray, marks: list[list[float]]
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a box around the sound paths, all the starts and the equilibria."""
     sound = (
         paths[ok] if ok.any() else paths[:, : max(2, np.isfinite(paths[0, :, 0]).sum() * 4 // 5)]

@@ -1,14 +1,12 @@
 """Maps of regimes and of basins."""
 
-from typing import Any
-
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxfrac.plots import canvas as c
-from jaxfrac.plots.categories import categories
+from jaxfrac.plots.categories import Panel, categories
 
 _UNDECIDED = "0.85"
 _CYCLES = "#ffffb3 #c7e9a0 #80cdc1 #5ab45a #bcbd22 #01857a #8c6d31 #1b7837 #102515".split()
@@ -22,7 +20,7 @@ def regime_map(data: xr.Dataset) -> Figure:
     colours |= {"quasi-periodic": "#a6d8f5", "chaotic": "#b2182b", "diverged": c.FAILED}
     named = np.array(periods)[np.clip(data["period"].values - 1, 0, _PERIODS)]
     labels = np.where(data["regime"] == "periodic", named, data["regime"].values.astype(str))
-    panels: dict[str, Any] = {"regime": (labels, colours | {"undecided": _UNDECIDED})}
+    panels: dict[str, Panel] = {"regime": (labels, colours | {"undecided": _UNDECIDED})}
     if "state" in data.dims and data["extinct"].any():
         extinct, states = data["extinct"].transpose(..., "state").values, data["state"].values
         sets, codes = np.unique(extinct.reshape(-1, len(states)), axis=0, return_inverse=True)

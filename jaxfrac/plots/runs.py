@@ -1,6 +1,6 @@
 """Pictures of trajectories, and of where they end."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import matplotlib as mpl
 import numpy as np
@@ -9,13 +9,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
 
 from jaxfrac.plots import canvas as c
 
 _MOST_CURVES = 400
 
 
-def members_drawn(data: xr.Dataset) -> tuple[xr.Dataset, list[str], Any, str]:
+def members_drawn(data: xr.Dataset) -> tuple[xr.Dataset, list[str], Sequence[ColorType], str]:
     """Return the members to draw along one dim `_run`, with their labels, colours and a note.
 
     Few members are told apart by a legend. Many get no labels, and are coloured by their main knob.
@@ -35,7 +36,7 @@ def members_drawn(data: xr.Dataset) -> tuple[xr.Dataset, list[str], Any, str]:
     if "variant" in dims:
         labels = [str(variant) for variant in runs["variant"].values]
     note = f" ({len(numbers)} of {size:,} members)" if len(numbers) < size else ""
-    return runs, labels, (c.COLOURS * size)[:size] if labels else None, note
+    return runs, labels, (c.COLOURS * size)[:size] if labels else (), note
 
 
 def line_style(data: xr.Dataset, number: int) -> str:
@@ -43,20 +44,20 @@ def line_style(data: xr.Dataset, number: int) -> str:
     return ("-", "--", ":", "-.")[number % 4] if "variant" in data.dims else "-"
 
 
-def colour_bar(figure: Figure, data: xr.Dataset, runs: xr.Dataset) -> Any:
+def colour_bar(figure: Figure, data: xr.Dataset, runs: xr.Dataset) -> Sequence[ColorType]:
     """Add a colour bar for the main knob, and return each run's colour."""
     _, _, knob = c.main_axis(data)
-    values = data[knob].values
-    norm = LogNorm if c.scale_of(values) == "log" else Normalize
-    scale = ScalarMappable(norm(values.min(), values.max()), mpl.colormaps["viridis"])
+    swept = data[knob].values
+    norm = LogNorm if c.scale_of(swept) == "log" else Normalize
+    scale = ScalarMappable(norm(swept.min(), swept.max()), mpl.colormaps["viridis"])
     figure.colorbar(scale, ax=figure.axes, label=c.label(knob), aspect=40)
-    return scale.to_rgba(runs[knob].values)
+    return list(map(tuple, np.asarray(scale.to_rgba(runs[knob].values))))
 
 
 def trajectories(data: xr.Dataset) -> Figure:
     """Draw each state against time."""
     if "t" not in data.coords or not data["t"].ndim:
-        return final_values(data)
+        return values(data, c.states_of(data), "final ")
     runs, labels, colours, note = members_drawn(data)
     figure, axes = c.panels(c.title(data) + note, c.states_of(data), c.label("t"))
     colours = colours or colour_bar(figure, data, runs)
@@ -80,13 +81,14 @@ def trajectories(data: xr.Dataset) -> Figure:
     return figure
 
 
-def final_values(data: xr.Dataset) -> Figure:
-    """Draw each state's one value against the knobs."""
-    states = c.states_of(data)
+def values(data: xr.Dataset, names: Sequence[str] = (), prefix: str = "") -> Figure:
+    """Draw variables with one value for each member against the knobs; by default, all of them."""
+    single = (str(k) for k, x in data.items() if x.dtype.kind == "f" and x.dims == data["ok"].dims)
+    states = names or list(single)
     if c.is_plane(data):
         figure, axes = c.panels(c.title(data), states, "")
         for state, ax in axes.items():
-            figure.colorbar(c.plane(ax, data, data[state]), label=f"final {state}")
+            figure.colorbar(c.plane(ax, data, data[state]), label=prefix + state)
             ax.label_outer()
         c.legend(figure, c.failed_patch(data))
         return figure
@@ -97,6 +99,6 @@ def final_values(data: xr.Dataset) -> Figure:
         for text, colour, part in c.groups(data, dim):
             ax.plot(part[knob], part[state], ".", color=colour, markersize=4, label=text or None)
             c.mark_failed(ax, part[knob], part["ok"], c.failures(data))
-        ax.set(ylabel=f"final {state}", xscale=c.scale_of(data[knob]))
+        ax.set(ylabel=prefix + state, xscale=c.scale_of(data[knob]))
     c.legend(figure)
     return figure

@@ -7,23 +7,30 @@ Examples:
 
 import dataclasses
 import inspect
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from jaxfrac.errors import InputError, one_of, unknown
+import numpy as np
+
+from jaxfrac.inputs.errors import InputError, one_of, unknown
 from jaxfrac.memory.history import Convolution
 from jaxfrac.schemes.base import ConvolutionScheme, Scheme, State, Stepper
-from jaxfrac.schemes.centroid import Centroid
-from jaxfrac.schemes.euler import Euler
-from jaxfrac.schemes.grunwald_letnikov import GrunwaldLetnikov
-from jaxfrac.schemes.l1 import L1
-from jaxfrac.schemes.map import Map
-from jaxfrac.schemes.modified_trapezoid import ModifiedTrapezoid
-from jaxfrac.schemes.nsfd import NSFD
-from jaxfrac.schemes.pece import PECE
-from jaxfrac.schemes.piecewise_constant import PiecewiseConstant
-from jaxfrac.schemes.rectangle import Rectangle
-from jaxfrac.schemes.rk4 import RK4
-from jaxfrac.schemes.trapezoid import Trapezoid
+
+# Each scheme that is imported here is built in, and is listed in this sequence.
+# isort: off
+from jaxfrac.schemes.map import Map as Map
+from jaxfrac.schemes.euler import Euler as Euler
+from jaxfrac.schemes.rk4 import RK4 as RK4
+from jaxfrac.schemes.piecewise_constant import PiecewiseConstant as PiecewiseConstant
+from jaxfrac.schemes.rectangle import Rectangle as Rectangle
+from jaxfrac.schemes.pece import PECE as PECE
+from jaxfrac.schemes.trapezoid import Trapezoid as Trapezoid
+from jaxfrac.schemes.modified_trapezoid import ModifiedTrapezoid as ModifiedTrapezoid
+from jaxfrac.schemes.l1 import L1 as L1
+from jaxfrac.schemes.grunwald_letnikov import GrunwaldLetnikov as GrunwaldLetnikov
+from jaxfrac.schemes.nsfd import NSFD as NSFD
+from jaxfrac.schemes.centroid import Centroid as Centroid
+
+# isort: on
 
 __all__ = [
     "Convolution",
@@ -36,21 +43,8 @@ __all__ = [
     "register",
 ]
 
-_BUILT_IN: tuple[type[Scheme], ...] = (
-    Map,
-    Euler,
-    RK4,
-    PiecewiseConstant,
-    Rectangle,
-    PECE,
-    Trapezoid,
-    ModifiedTrapezoid,
-    L1,
-    GrunwaldLetnikov,
-    NSFD,
-    Centroid,
-)
-_SCHEMES = {scheme.name: scheme for scheme in _BUILT_IN}
+_BUILT_IN = [x for x in vars().values() if isinstance(x, type(Scheme)) and hasattr(x, "name")]
+_SCHEMES = {x.name: x for x in _BUILT_IN if issubclass(x, Scheme)}
 _Class = TypeVar("_Class", bound=type[Scheme])
 
 
@@ -59,7 +53,17 @@ def names() -> list[str]:
     return list(_SCHEMES)
 
 
-def get(name: str, **options: Any) -> Scheme:
+def able_to(orders: np.ndarray) -> list[str]:
+    """Return the names of the schemes that can do all these orders."""
+    return [name for name, scheme in _SCHEMES.items() if scheme.allows(orders).all()]
+
+
+def iterates(name: str) -> bool:
+    """Say whether a scheme that a saved result names is a map, as far as it is known here."""
+    return _SCHEMES.get(name, Scheme).iterates
+
+
+def get(name: str, **options: object) -> Scheme:
     """Return the scheme `name` with the given options."""
     scheme = _SCHEMES[one_of("a scheme", name, _SCHEMES)]
     known = [field.name for field in dataclasses.fields(scheme)]

@@ -6,7 +6,8 @@ pure start and a pure advance over a state of fixed size. Sweeps, exponents and 
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,10 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
+from jaxtyping import ArrayLike
 
-from jaxfrac.errors import one_of
+from jaxfrac.inputs.errors import one_of
+from jaxfrac.inputs.shapes import Numbers, Scalar, States, Step, Tree
 from jaxfrac.memory.history import HISTORIES, Convolution
 from jaxfrac.model import Model, Params
+from jaxfrac.model.derivatives import tamed
+from jaxfrac.model.model import evaluate
 
 
 @dataclass(frozen=True)
@@ -30,31 +35,36 @@ class System:
 
     model: Model
     params: Params
-    order: Array
-    dt: Array
-    t0: Array
-    dy0: Array
+    order: States
+    dt: Scalar
+    t0: Scalar
+    dy0: States
     steps: int
-    dtype: Any
+    dtype: np.dtype
+    # For the transforms that differentiate: what to add to f, and whether slopes must be finite.
+    kick: States | None = None
+    tame: bool = False
 
-    def cast(self, value: Any) -> Array:
+    def cast(self, value: ArrayLike | list[int]) -> Array:
         """Return `value` in the precision of the run."""
         return jnp.asarray(value).astype(self.dtype)
 
-    def time(self, n: Any) -> Array:
+    def time(self, n: ArrayLike) -> Array:
         """Return t0 + n·dt, where n need not be whole."""
         return self.cast(self.t0 + n * self.dt)
 
-    def f(self, t: Array, y: Array) -> Array:
+    def f(self, t: Scalar, y: States) -> States:
         """Return the right-hand side."""
-        return self.model._evaluate(t, y, self.params)
+        f = functools.partial(evaluate, self.model, p=self.params)
+        value = (tamed(f) if self.tame else f)(t, y)
+        return value if self.kick is None else value + self.kick
 
-    def step_power(self, gamma_of: Any = None) -> Array:
+    def step_power(self, gamma_of: ArrayLike | None = None) -> States:
         """Return dt^order, divided by Γ(`gamma_of`) if that is given."""
         power = self.dt**self.order
         return self.cast(power if gamma_of is None else power * jnp.exp(-gammaln(gamma_of)))
 
-    def taylor(self, y0: Array, n: Array) -> Array:
+    def taylor(self, y0: States, n: Step) -> States:
         """Return y0, plus (t_n − t0)·dy0 for the states whose order is above 1."""
         return y0 + self.cast(n * self.dt) * self.dy0
 
@@ -65,23 +75,23 @@ class State(NamedTuple):
     A scheme reports a failed step by a `y` that is not finite.
     """
 
-    y: Array
-    value: Any = None
-    extra: Any = None
+    y: States
+    value: Tree = None
+    extra: Tree = None
 
 
 class Past(NamedTuple):
     """What a step of a scheme with memory gets: the starting values and each convolution."""
 
-    y0: Array
-    sums: tuple[Array, ...]
+    y0: States
+    sums: tuple[States, ...]
 
 
 class Stepper(NamedTuple):
     """`advance(state, n, past)` makes step n from step n − 1, and `start(y0)` makes step 0."""
 
-    advance: Callable[[State, Array, Any], State]
-    start: Callable[[Array], State] = State
+    advance: Callable[[State, Step, Any], State]  # with a Past, or None if there are no sums
+    start: Callable[[States], State] = State
     convolutions: tuple[Convolution, ...] = ()
 
 
@@ -97,6 +107,7 @@ class Scheme(abc.ABC):
         flow: Whether its steps sample a continuous solution, which may be interpolated.
         iterates: Whether f gives the next state itself, so that dt is 1.
         forgets: Whether its memory vanishes at order 1.
+        map_step: The step size at which it is a map all the same, or 0.
     """
 
     name: ClassVar[str]
@@ -106,12 +117,13 @@ class Scheme(abc.ABC):
     flow: ClassVar[bool] = True
     iterates: ClassVar[bool] = False
     forgets: ClassVar[bool] = False
+    map_step: ClassVar[float] = 0
 
     @abc.abstractmethod
     def build(self, system: System) -> Stepper:
         """Return the start and the advance for `system`."""
 
-    def check(self, system: System, y0: Array) -> None:  # noqa: B027 (most have nothing to check)
+    def check(self, system: System, y0: States) -> None:  # noqa: B027 (most have nothing to check)
         """Raise `InputError` if the scheme cannot run this model. The numbers are concrete."""
 
     def step_limits(self, eigenvalues: np.ndarray, order: np.ndarray) -> np.ndarray | None:
@@ -119,18 +131,18 @@ class Scheme(abc.ABC):
         return None
 
     @classmethod
-    def allows(cls, order: Any, slack: float = 0) -> Any:
+    def allows(cls, order: Numbers, slack: float = 0) -> Numbers:
         """Say for each order whether the scheme can do it."""
         if cls.orders == "1":
             return order == 1
         return (order > 0) & (order < 2 if cls.orders == "(0, 2)" else order <= 1 + slack)
 
     @property
-    def options(self) -> Mapping[str, Any]:
+    def options(self) -> Mapping[str, object]:
         """The options by name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def _choose(self, option: str, choices: Any) -> None:
+    def _choose(self, option: str, choices: Iterable[str]) -> None:
         choice = one_of(f"a {option} of {self.name}", getattr(self, option), choices)
         object.__setattr__(self, option, choice)
 

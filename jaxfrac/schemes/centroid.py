@@ -1,11 +1,13 @@
 """The product rule that takes f at the kernel's centroid in each cell."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfrac.inputs.shapes import States, Step
 from jaxfrac.memory.weights import rectangle_weights, trapezoid_end_weights
 from jaxfrac.schemes.base import Scheme, State, Stepper, System
 from jaxfrac.schemes.newton import solve_step
@@ -26,6 +28,7 @@ class Centroid(Scheme):
     implicit = True
 
     def build(self, system: System) -> Stepper:
+        kick, system = system.kick, dataclasses.replace(system, kick=None)
         lags = jnp.arange(1, max(system.steps, 2) + 1)
         lag, order = lags.astype(system.order.dtype), system.order[:, None]
         mass = rectangle_weights(lag, order)
@@ -33,25 +36,29 @@ class Centroid(Scheme):
         back = system.cast(trapezoid_end_weights(lag, order) / ((order + 1) * mass))
         weights = system.step_power(system.order + 1)[:, None] * system.cast(mass)
 
-        def cell(end: Array, back: Array, earlier: Array, later: Array) -> Array:
+        def cell(end: Array, back: Array, earlier: States, later: States) -> Array:
             def f(back: Array) -> Array:
                 return system.f(system.time(end - back), later + back * (earlier - later))
 
             return _each_at_its_own(f, back)
 
-        def start(y0: Array) -> State:
+        def start(y0: States) -> State:
             # extra holds y_{n−1}, y_{n−2}, ... and is padded with y_0.
-            return State(y0, extra=jnp.broadcast_to(y0, (len(lags), len(y0))))
+            trail = jnp.broadcast_to(y0, (len(lags), len(y0)))
+            # Past cells are evaluated again at each step, so their kicks are kept as well.
+            return State(y0, None if kick is None else 0 * trail, trail)
 
-        def advance(state: State, n: Array, past: None) -> State:
+        def advance(state: State, n: Step, past: None) -> State:
             trail = state.extra
             ends = jnp.maximum(n + 1 - lags[1:], 1)
             older = jax.vmap(cell, (0, 1, 0, 0), 1)(ends, back[:, 1:], trail[1:], trail[:-1])
             known = trail[-1] + jnp.where(lags[1:] <= n, weights[:, 1:] * older, 0).sum(axis=1)
+            kicks = None if kick is None else jnp.concatenate([kick[None], state.value[:-1]])
+            known += 0 if kicks is None else (weights * kicks.T).sum(axis=1)
             y = solve_step(
                 known, lambda y: weights[:, 0] * cell(n, back[:, 0], state.y, y), state.y
             )
-            return State(y, extra=jnp.concatenate([y[None], trail[:-2], trail[-1:]]))
+            return State(y, kicks, jnp.concatenate([y[None], trail[:-2], trail[-1:]]))
 
         return Stepper(advance, start)
 

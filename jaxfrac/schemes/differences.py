@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from jax import Array
 
+from jaxfrac.inputs.shapes import Step
 from jaxfrac.memory.history import Convolution, Weights
 from jaxfrac.memory.weights import asymptotic_weights, binomial_weights
 from jaxfrac.schemes.base import ConvolutionScheme, Past, State, Stepper
@@ -20,7 +21,7 @@ def difference_stepper(
 ) -> Stepper:
     """Return the stepper of y_n = rule(y_{n−1}, n, M_n). The value recorded at t0 is y_0."""
 
-    def advance(state: State, n: Array, past: Past) -> State:
+    def advance(state: State, n: Step, past: Past) -> State:
         y = rule(state.y, n, state.y - past.sums[0])
         return State(y, y - state.y)
 

@@ -1,14 +1,13 @@
 """Euler's method."""
 
-from jax import Array
-
+from jaxfrac.inputs.shapes import States, Step
 from jaxfrac.schemes.base import Scheme, State, Stepper, System
 
 
-def explicit_stepper(system: System, scale: Array) -> Stepper:
+def explicit_stepper(system: System, scale: States) -> Stepper:
     """Return the stepper of y_{n+1} = y_n + scale·f_n."""
 
-    def advance(state: State, n: Array, past: None) -> State:
+    def advance(state: State, n: Step, past: None) -> State:
         return State(state.y + scale * system.f(system.time(n - 1), state.y))
 
     return Stepper(advance)

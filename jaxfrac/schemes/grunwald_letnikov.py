@@ -1,8 +1,8 @@
 """The explicit Grünwald–Letnikov scheme."""
 
 import numpy as np
-from jax import Array
 
+from jaxfrac.inputs.shapes import States, Step
 from jaxfrac.schemes.base import Stepper, System
 from jaxfrac.schemes.differences import BinomialScheme, difference_stepper
 
@@ -15,11 +15,12 @@ class GrunwaldLetnikov(BinomialScheme):
     """
 
     name = "grunwald_letnikov"
+    map_step = 1
 
     def build(self, system: System) -> Stepper:
         scale = system.step_power()
 
-        def rule(before: Array, n: Array, memory: Array) -> Array:
+        def rule(before: States, n: Step, memory: States) -> States:
             return memory + scale * system.f(system.time(n - 1), before)
 
         return difference_stepper(rule, self.convolution)

@@ -1,8 +1,8 @@
 """The L1 scheme."""
 
-from jax import Array
 from jax.scipy.special import gamma
 
+from jaxfrac.inputs.shapes import States, Step
 from jaxfrac.memory.history import Convolution
 from jaxfrac.memory.weights import l1_weights
 from jaxfrac.schemes.base import ConvolutionScheme, Stepper, System
@@ -23,7 +23,7 @@ class L1(ConvolutionScheme):
     def build(self, system: System) -> Stepper:
         scale = system.step_power() * system.cast(gamma(2 - system.order))
 
-        def rule(before: Array, n: Array, memory: Array) -> Array:
+        def rule(before: States, n: Step, memory: States) -> States:
             return solve_step(memory, lambda y: scale * system.f(system.time(n), y), before)
 
         return difference_stepper(rule, Convolution(l1_weights))

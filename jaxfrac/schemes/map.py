@@ -1,7 +1,6 @@
 """Iteration of the right-hand side."""
 
-from jax import Array
-
+from jaxfrac.inputs.shapes import Step
 from jaxfrac.schemes.base import Scheme, State, Stepper, System
 
 
@@ -13,7 +12,7 @@ class Map(Scheme):
     iterates = True
 
     def build(self, system: System) -> Stepper:
-        def advance(state: State, n: Array, past: None) -> State:
+        def advance(state: State, n: Step, past: None) -> State:
             return State(system.f(system.time(n - 1), state.y))
 
         return Stepper(advance)

@@ -1,7 +1,6 @@
 """The product trapezoid rule after a predictor without memory."""
 
-from jax import Array
-
+from jaxfrac.inputs.shapes import Scalar, States
 from jaxfrac.schemes.base import ConvolutionScheme, State, Stepper, System
 from jaxfrac.schemes.product import TRAPEZOID, product_stepper
 
@@ -18,7 +17,7 @@ class ModifiedTrapezoid(ConvolutionScheme):
     def build(self, system: System) -> Stepper:
         predict, correct = (system.step_power(system.order + k) for k in (1, 2))
 
-        def rule(state: State, t: Array, y0: Array, total: Array) -> Array:
+        def rule(state: State, t: Scalar, y0: States, total: States) -> States:
             return y0 + correct * (total + system.f(t, state.y + predict * state.value))
 
         return product_stepper(system, rule, TRAPEZOID)

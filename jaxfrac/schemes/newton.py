@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfrac.inputs.shapes import States
+
 MOST_ITERATIONS = 50
 
 
@@ -28,21 +30,21 @@ def solve_linear(matrix: Array, vector: Array) -> tuple[Array, Array]:
     return (adjugate * vector).sum(axis=1) / determinant, jnp.sign(determinant)
 
 
-def _finite_jacobian(function: Callable[[Array], Array], y: Array) -> Array:
+def _finite_jacobian(function: Callable[[Array], Array], y: States) -> Array:
     """Return the Jacobian, with the identity's entries where it is infinite, as for √y at 0."""
     jacobian = jax.jacfwd(function)(y)
     return jnp.where(jnp.isfinite(jacobian), jacobian, jnp.eye(len(y), dtype=y.dtype))
 
 
 class _Iterate(NamedTuple):
-    y: Array
+    y: States
     change: Array
     iterations: Array
     converged: Array
     upright: Array
 
 
-def solve_step(known: Array, implicit: Callable[[Array], Array], guess: Array) -> Array:
+def solve_step(known: States, implicit: Callable[[Array], Array], guess: States) -> Array:
     """Return the y near `guess` with y = known + implicit(y), or NaN if Newton finds none.
 
     Derivatives are those of the solution, by the implicit function theorem.
@@ -51,7 +53,7 @@ def solve_step(known: Array, implicit: Callable[[Array], Array], guess: Array) -
     tolerance = jnp.finfo(guess.dtype).eps ** 0.6
     size = lax.stop_gradient(jnp.abs(known))
 
-    def iterate(residual: Callable[[Array], Array], guess: Array) -> Array:
+    def iterate(residual: Callable[[Array], Array], guess: States) -> Array:
         def improve(now: _Iterate) -> _Iterate:
             error = residual(now.y)
             change, sign = solve_linear(_finite_jacobian(residual, now.y), -error)

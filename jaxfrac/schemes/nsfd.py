@@ -1,22 +1,24 @@
 """Mickens' nonstandard finite differences, with Grünwald–Letnikov memory."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac.equations import Expression
-from jaxfrac.errors import InputError, located, one_of
+from jaxfrac.inputs.errors import InputError, located, one_of
+from jaxfrac.inputs.shapes import Scalar, States, Step
 from jaxfrac.model import Model
+from jaxfrac.model.derivatives import tamed
+from jaxfrac.model.equations import Expression
+from jaxfrac.model.splits import Formula, Split, read_denominator, read_split
+from jaxfrac.model.typed import values_by_name
 from jaxfrac.schemes.base import Stepper, System
 from jaxfrac.schemes.differences import BinomialScheme, difference_stepper
-from jaxfrac.splits import Formula, Split, read_denominator, read_split
-from jaxfrac.typed import values_by_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +34,8 @@ class NSFD(BinomialScheme):
     """
 
     name = "nsfd"
-    split: Any = None
-    denominator: Any = None
+    split: object = None
+    denominator: object = None
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and _frozen(self.options) == _frozen(other.options)
@@ -68,7 +70,7 @@ class NSFD(BinomialScheme):
     def build(self, system: System) -> Stepper:
         split, phi = self.split_of(system.model), self.phi(system)
 
-        def rule(old: Array, n: Array, memory: Array) -> Array:
+        def rule(old: States, n: Step, memory: States) -> States:
             t = system.time(n - 1)
             # Summed by parts, M_n can round to just below zero.
             memory = jnp.where((old >= 0) & (memory < 0) & (old.min() >= 0), 0, memory)
@@ -78,12 +80,13 @@ class NSFD(BinomialScheme):
             new = list(old)
             for i, *terms in split.terms:
                 gain, loss = (_term(term, system, i, t, old, new) for term in terms)
+                gain = gain if system.kick is None else gain + system.kick[i]
                 new[i] = (memory[i] + phi[i] * gain) / (1 + phi[i] * loss)
             return jnp.stack(new)
 
         return difference_stepper(rule, self.convolution)
 
-    def check(self, system: System, y0: Array) -> None:
+    def check(self, system: System, y0: States) -> None:
         split, t = self.split_of(system.model), system.time(0)
         try:
             phi = np.asarray(self.phi(system))
@@ -102,14 +105,19 @@ class NSFD(BinomialScheme):
             )
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: object) -> object:
     """Return a hashable form of nested options that keeps their order."""
     if isinstance(value, Mapping):
         return tuple((key, _frozen(item)) for key, item in value.items())
     return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
 
 
-def _term(term: Formula, system: System, i: int, t: Array, old: Array, new: Any) -> Array:
+def _term(
+    term: Formula, system: System, i: int, t: Scalar, old: States, new: list[Scalar]
+) -> Array:
+    if system.tame:
+        plain = dataclasses.replace(system, tame=False)
+        return tamed(functools.partial(_term, term, plain, i))(t, old, new)
     if not isinstance(term, Expression):
         return system.cast(term(t, old, jnp.stack(new), system.params))
     states = system.model.states
@@ -118,14 +126,14 @@ def _term(term: Formula, system: System, i: int, t: Array, old: Array, new: Any)
     return system.cast(term(values | {"order": system.params.order[i]}))
 
 
-def _general_split(system: System, t: Array, y: Array) -> tuple[Array, Array]:
+def _general_split(system: System, t: Scalar, y: States) -> tuple[Array, Array]:
     """Return a gain and a loss for any model.
 
     The loss is the state's own rate of decay, −∂f_i/∂y_i, raised where the gain would otherwise be
     negative. A negative state has no sign to keep, and is left free to cross zero.
     """
     f = system.f(t, y)
-    rate = -jnp.diagonal(jax.jacfwd(functools.partial(system.f, t))(y))
+    rate = -jnp.diagonal(jax.jacfwd(tamed(functools.partial(system.f, t)))(y))
     loss = jnp.where(jnp.isfinite(rate) & (rate > 0), rate, 0)
     gain = f + loss * y
     drained = (gain < 0) & (y >= 0)
@@ -133,7 +141,7 @@ def _general_split(system: System, t: Array, y: Array) -> tuple[Array, Array]:
     return jnp.where(drained, 0, gain), jnp.where(drained, -f / jnp.maximum(y, floor), loss)
 
 
-def _check_split(split: Split, system: System, t: Array, y0: Array) -> None:
+def _check_split(split: Split, system: System, t: Scalar, y0: States) -> None:
     """Refuse a split that is not one of f: the scheme would solve other equations."""
     states = system.model.states
     # Away from the start too, where a zero or a one can hide a wrong term.

@@ -1,7 +1,6 @@
 """The fractional Adams predictor–corrector method."""
 
-from jax import Array
-
+from jaxfrac.inputs.shapes import Scalar, States
 from jaxfrac.schemes.base import ConvolutionScheme, State, Stepper, System
 from jaxfrac.schemes.product import RECTANGLE, TRAPEZOID, product_stepper
 
@@ -19,7 +18,9 @@ class PECE(ConvolutionScheme):
     def build(self, system: System) -> Stepper:
         predict, correct = (system.step_power(system.order + k) for k in (1, 2))
 
-        def rule(state: State, t: Array, y0: Array, rectangles: Array, trapezoids: Array) -> Array:
+        def rule(
+            state: State, t: Scalar, y0: States, rectangles: States, trapezoids: States
+        ) -> States:
             return y0 + correct * (trapezoids + system.f(t, y0 + predict * rectangles))
 
         return product_stepper(system, rule, RECTANGLE, TRAPEZOID)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from jax import Array
 
+from jaxfrac.inputs.shapes import States, Step
 from jaxfrac.memory.history import Convolution
 from jaxfrac.memory.weights import rectangle_weights, trapezoid_end_weights, trapezoid_weights
 from jaxfrac.schemes.base import Past, State, Stepper, System
@@ -20,10 +21,10 @@ def product_stepper(
     Above order 1, the y0 that `rule` gets includes the starting slope.
     """
 
-    def start(y0: Array) -> State:
+    def start(y0: States) -> State:
         return State(y0, system.f(system.cast(system.t0), y0))
 
-    def advance(state: State, n: Array, past: Past) -> State:
+    def advance(state: State, n: Step, past: Past) -> State:
         t = system.time(n)
         y = rule(state, t, system.taylor(past.y0, n), *past.sums)
         return State(y, system.f(t, y))

@@ -1,7 +1,6 @@
 """The explicit product rectangle rule."""
 
-from jax import Array
-
+from jaxfrac.inputs.shapes import Scalar, States
 from jaxfrac.schemes.base import ConvolutionScheme, State, Stepper, System
 from jaxfrac.schemes.product import RECTANGLE, product_stepper
 
@@ -19,7 +18,7 @@ class Rectangle(ConvolutionScheme):
     def build(self, system: System) -> Stepper:
         scale = system.step_power(system.order + 1)
 
-        def rule(state: State, t: Array, y0: Array, total: Array) -> Array:
+        def rule(state: State, t: Scalar, y0: States, total: States) -> States:
             return y0 + scale * total
 
         return product_stepper(system, rule, RECTANGLE)

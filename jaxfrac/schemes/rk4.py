@@ -1,7 +1,6 @@
 """The classical Runge–Kutta method."""
 
-from jax import Array
-
+from jaxfrac.inputs.shapes import Step
 from jaxfrac.schemes.base import Scheme, State, Stepper, System
 
 
@@ -13,7 +12,7 @@ class RK4(Scheme):
     def build(self, system: System) -> Stepper:
         h, f = system.cast(system.dt), system.f
 
-        def advance(state: State, n: Array, past: None) -> State:
+        def advance(state: State, n: Step, past: None) -> State:
             y, middle = state.y, system.time(n - 0.5)
             k1 = f(system.time(n - 1), y)
             k2 = f(middle, y + h / 2 * k1)

@@ -1,7 +1,6 @@
 """The implicit product trapezoid rule."""
 
-from jax import Array
-
+from jaxfrac.inputs.shapes import Scalar, States
 from jaxfrac.schemes.base import ConvolutionScheme, State, Stepper, System
 from jaxfrac.schemes.newton import solve_step
 from jaxfrac.schemes.product import TRAPEZOID, product_stepper
@@ -21,7 +20,7 @@ class Trapezoid(ConvolutionScheme):
     def build(self, system: System) -> Stepper:
         scale = system.step_power(system.order + 2)
 
-        def rule(state: State, t: Array, y0: Array, total: Array) -> Array:
+        def rule(state: State, t: Scalar, y0: States, total: States) -> States:
             return solve_step(y0 + scale * total, lambda y: scale * system.f(t, y), state.y)
 
         return product_stepper(system, rule, TRAPEZOID)

@@ -3,19 +3,18 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import filelock
 
-from jaxfrac.atomic import DRAFT
-from jaxfrac.batch.placement import placement
+from jaxfrac.inputs.atomic import DRAFT
 
 CHECKPOINT = ".checkpoint"
 
 
 @contextlib.contextmanager
-def claimed(out: Path, say: Callable[[str], None]) -> Iterator[None]:
+def claimed(out: Path, used: Iterable[Path], say: Callable[[str], None]) -> Iterator[None]:
     """Hold the folder. If all goes well, remove the pieces that this run used, and no others."""
     out.mkdir(parents=True, exist_ok=True)
     with _locked(out, say) as alone:
@@ -23,7 +22,7 @@ def claimed(out: Path, say: Callable[[str], None]) -> Iterator[None]:
             for draft in (*out.glob(f"{DRAFT}*"), *out.glob(f"{CHECKPOINT}/*/{DRAFT}*")):
                 draft.unlink()
         yield
-        for folder in placement().folders:
+        for folder in used:
             shutil.rmtree(folder, ignore_errors=True)
         with contextlib.suppress(OSError):
             (out / CHECKPOINT).rmdir()

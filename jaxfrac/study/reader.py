@@ -4,29 +4,34 @@ import functools
 import inspect
 import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxfrac import models
-from jaxfrac.atomic import as_path
+from jaxfrac import jobs, models
 from jaxfrac.batch.members import read_members
-from jaxfrac.errors import InputError, listed, located, one_of, true_or_false, whole_number
+from jaxfrac.batch.place import Place, read_place
+from jaxfrac.files.measurements import read_data
+from jaxfrac.inputs.atomic import as_path
+from jaxfrac.inputs.errors import InputError, listed, located, one_of, true_or_false, whole_number
+from jaxfrac.inputs.values import as_numbers
 from jaxfrac.model import Model
+from jaxfrac.model.model import split_formulas
 from jaxfrac.problem import Problem
-from jaxfrac.study.jobs import JOBS, Task, preparer
-from jaxfrac.study.sweeps import by_knob, read_sweep, table
+from jaxfrac.study.sweeps import Tables, by_knob, read_sweep, read_values, table
 from jaxfrac.study.text import read_tables
-from jaxfrac.values import as_numbers
 from jaxfrac.version import STUDY_FORMAT
 
+Task = Callable[[], object]
+JOBS = jobs.names()
 _VARIED = ("sweep", "members")
 _PROBLEM_KEYS = [key for key in inspect.signature(Problem).parameters if key != "model"]
 
 
-def read_study(path: Path, settings: Sequence[str] = ()) -> dict[str, Task]:
+def read_study(
+    path: Path, settings: Sequence[str] = (), place: Place | None = None
+) -> dict[str, Task]:
     """Return each job of a study, in the order written. `settings` are the texts of --set."""
     with located(str(path)):
         study = read_tables(path)
@@ -35,25 +40,26 @@ def read_study(path: Path, settings: Sequence[str] = ()) -> dict[str, Task]:
             raise InputError(f"it has the newer format version {version}. Upgrade jaxfrac.")
         table(study, ("model", "problem", *_VARIED, *JOBS), required=("model", "problem"))
 
-    def at(name: str) -> Any:
+    def at(name: str) -> AbstractContextManager[None]:
         return located(f"{path}, [{name}]")
 
     for name in study:
         with at(name):
             study[name] = table(study[name])
     knobs = _apply_settings(study, settings)
-    jobs = [name for name in study if name in JOBS]
-    if not jobs:
+    names = [name for name in study if name in JOBS]
+    if not names:
         raise InputError(f"{path}: it has no job. Add a table for one of: {listed(JOBS)}.")
     sweeps = []
-    for place, holder in (("", study), *((f"{job}.", study[job]) for job in jobs)):
+    for prefix, holder in (("", study), *((f"{job}.", study[job]) for job in names)):
         for key in (key for key in _VARIED if key in holder):
-            with at(place + key):  # A knob that --set fixes is no longer swept.
+            with at(prefix + key):  # A knob that --set fixes is no longer swept.
                 holder[key] = {k: v for k, v in read_sweep(holder[key]).items() if k not in knobs}
-                sweeps.append((place + key, key, holder[key], _stand_ins(holder[key])))
+                sweeps.append((prefix + key, key, holder[key], _stand_ins(holder[key])))
     stand_ins = {name: value for *_, found in reversed(sweeps) for name, value in found.items()}
-    with at("fit"):
-        stand_ins = _prepare_fit(study.get("fit", {}), path.parent, knobs) | stand_ins
+    for name in names:
+        with at(name):
+            stand_ins = _prepare_fit(study[name], path.parent, knobs) | stand_ins
     stand_ins |= {name: value for name, value in knobs.items() if isinstance(value, int | float)}
     with at("model"):
         model = _model(study["model"], stand_ins)
@@ -61,13 +67,13 @@ def read_study(path: Path, settings: Sequence[str] = ()) -> dict[str, Task]:
         problem = _problem(model, study["problem"], study["model"].get("params", {}), stand_ins)
     with located("--set"):
         problem = problem.replace(knobs)
-    for place, key, values, _ in sweeps:
-        with _relabelled(f"{key}: ", f"{path}, [{place}]: "):
+    for label, key, values, _ in sweeps:
+        with _relabelled(f"{key}: ", f"{path}, [{label}]: "):
             read_members(problem, **{key: values or None})
     tasks = {}
-    for name in jobs:
+    for name in names:
         with at(name):
-            tasks[name] = _task(name, problem, study)
+            tasks[name] = _task(name, problem, study, place or read_place())
     return tasks
 
 
@@ -79,7 +85,7 @@ def _relabelled(old: str, new: str) -> Iterator[None]:
         raise InputError(new + str(error).removeprefix(old)) from None
 
 
-def _apply_settings(study: dict[str, Any], settings: Sequence[str]) -> dict[str, Any]:
+def _apply_settings(study: Tables, settings: Sequence[str]) -> Tables:
     """Put each job.key=value into its table, and return the other settings by knob."""
     knobs = {}
     for setting in settings:
@@ -95,8 +101,8 @@ def _apply_settings(study: dict[str, Any], settings: Sequence[str]) -> dict[str,
     return knobs
 
 
-def _setting_value(text: str) -> Any:
-    readers: tuple[Callable[[str], Any], ...] = (lambda x: tomllib.loads(f"v = {x}")["v"], float)
+def _setting_value(text: str) -> object:
+    readers: tuple[Callable[[str], object], ...] = (lambda x: tomllib.loads(f"v = {x}")["v"], float)
     for read in readers:
         try:
             return read(text)
@@ -105,13 +111,13 @@ def _setting_value(text: str) -> Any:
     return text
 
 
-def _stand_ins(sweep: Mapping[str, Any]) -> dict[str, float]:
+def _stand_ins(sweep: Tables) -> dict[str, float]:
     """Return values for swept knobs that have none. With the least dt, all members reach t_end."""
     arrays = {name: as_numbers(name, values).ravel() for name, values in sweep.items()}
     return {k: float(x.min() if k == "dt" else x[0]) for k, x in arrays.items() if x.size}
 
 
-def _prepare_fit(job: dict[str, Any], folder: Path, fixed: Mapping[str, Any]) -> dict[str, float]:
+def _prepare_fit(job: Tables, folder: Path, fixed: Tables) -> dict[str, float]:
     """Find the data beside the study, and return values for the free knobs that have none."""
     if "data" in job:
         with located("data"):
@@ -127,7 +133,7 @@ def _prepare_fit(job: dict[str, Any], folder: Path, fixed: Mapping[str, Any]) ->
     return {knob: float(np.median(x)) for knob, x in bounds.items() if x.size}
 
 
-def _model(given: Mapping[str, Any], stand_ins: Mapping[str, float]) -> Model:
+def _model(given: Tables, stand_ins: Mapping[str, float]) -> Model:
     given = table(given, ("name", "equations", "params", "splits", "minus_identity"))
     params = table(given.get("params", {}))
     if "equations" in given:
@@ -141,7 +147,9 @@ def _model(given: Mapping[str, Any], stand_ins: Mapping[str, float]) -> Model:
         )
         # Only a name that the equations use becomes a parameter, so a misspelt sweep is caught.
         free = [k for k in stand_ins if k.isidentifier() and k not in (*equations, "dt", "order")]
-        used = build({**{k: stand_ins[k] for k in free}, **params})._names_used()
+        trial = build({**{k: stand_ins[k] for k in free}, **params})
+        formulas = (*getattr(trial.rhs, "formulas", ()), *split_formulas(trial))
+        used = {name for formula in formulas for name in getattr(formula, "uses", ())}
         model = build({**{k: stand_ins[k] for k in free if k in used}, **params})
     elif "name" in given:
         if "splits" in given:
@@ -154,7 +162,9 @@ def _model(given: Mapping[str, Any], stand_ins: Mapping[str, float]) -> Model:
     return model.minus_identity() if minus_identity else model
 
 
-def _problem(model: Model, given: Any, params: Any, stand_ins: Mapping[str, float]) -> Problem:
+def _problem(
+    model: Model, given: Tables, params: Tables, stand_ins: Mapping[str, float]
+) -> Problem:
     given = table(given, _PROBLEM_KEYS)
     given["params"] = {**params, **table(given.get("params", {}))}
     if "dt" in stand_ins:
@@ -166,12 +176,23 @@ def _problem(model: Model, given: Any, params: Any, stand_ins: Mapping[str, floa
     return Problem(model, **given)
 
 
-def _task(name: str, problem: Problem, study: Mapping[str, Any]) -> Task:
-    prepare = preparer(name)
-    parameters = {k: p for k, p in inspect.signature(prepare).parameters.items() if k != "problem"}
-    required = [key for key, p in parameters.items() if p.default is p.empty]
-    arguments = table(study[name], parameters, required)
-    if not any(key in arguments for key in _VARIED):
-        arguments |= {key: study[key] for key in _VARIED if key in study and key in parameters}
+def _task(name: str, problem: Problem, study: Tables, place: Place) -> Task:
+    job = jobs.get(name)
+    required = [x.name for x in job.parameters if x.default is x.empty]
+    arguments = table(study[name], [x.name for x in job.parameters], required)
+    if job.sweeps and not any(key in arguments for key in _VARIED):
+        arguments |= {key: study[key] for key in _VARIED if key in study}
     arguments = {k: v for k, v in arguments.items() if k not in _VARIED or v}
-    return prepare(problem, **arguments)
+    # In any job, these keys are spelt in a study's own way.
+    if "dt" in arguments:
+        arguments["dt"] = read_values(arguments["dt"])
+    if "experiments" in arguments:
+        with located("experiments"):
+            arguments["experiments"] = {
+                k: by_knob(x) for k, x in table(arguments["experiments"]).items()
+            }
+    if "data" in arguments:
+        with located("data"):
+            source = table(arguments["data"], inspect.signature(read_data).parameters, ["path"])
+        arguments["data"] = read_data(**source)
+    return job.task(problem, place, **arguments)

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxfrac.errors import InputError, listed, located, one_of, unknown, whole_number
-from jaxfrac.values import as_number
+from jaxfrac.inputs.errors import InputError, listed, located, one_of, unknown, whole_number
+from jaxfrac.inputs.values import as_number
 
+Tables = dict[str, Any]  # whatever TOML holds
 MOST_VALUES = 20_000_000  # in the ranges of one sweep
 
 
 def table(
-    value: Any, allowed: Iterable[str] | None = None, required: Iterable[str] = ()
-) -> dict[str, Any]:
+    value: object, allowed: Iterable[str] | None = None, required: Iterable[str] = ()
+) -> Tables:
     """Return a copy of a table, once its keys are checked."""
     if not isinstance(value, Mapping):
         raise InputError(f"expected a table of key = value, not {value!r:.60}.")
@@ -25,9 +26,9 @@ def table(
     return dict(value)
 
 
-def by_knob(given: Any) -> dict[str, Any]:
+def by_knob(given: object) -> Tables:
     """Return a table by knob. TOML reads an unquoted y0.x as x inside y0, which is undone here."""
-    flat: dict[str, Any] = {}
+    flat: Tables = {}
     for name, value in table(given).items():
         nested = name in ("y0", "dy0", "order") and isinstance(value, Mapping)
         if nested and not {"from", "to", "count"} & set(value):
@@ -37,7 +38,7 @@ def by_knob(given: Any) -> dict[str, Any]:
     return flat
 
 
-def read_values(given: Any, room: int = MOST_VALUES) -> Any:
+def read_values(given: object, room: int = MOST_VALUES) -> Any:
     """Return the values of a range { from, to, count, scale }. Anything else passes through."""
     if not isinstance(given, Mapping):
         return given
@@ -53,7 +54,7 @@ def read_values(given: Any, room: int = MOST_VALUES) -> Any:
     return np.geomspace(start, stop, count)
 
 
-def read_sweep(given: Any) -> dict[str, Any]:
+def read_sweep(given: object) -> Tables:
     """Return the values of each knob in a [sweep] or [members] table."""
     sweep, made = {}, 0
     for name, values in by_knob(given).items():

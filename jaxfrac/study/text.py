@@ -3,10 +3,10 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
-from jaxfrac.errors import InputError
 from jaxfrac.files.text import decoded, read_bytes, unicode_encoding
+from jaxfrac.inputs.errors import InputError
+from jaxfrac.study.sweeps import Tables
 
 MOST_BYTES = 10_000_000
 _DEEP_KEY = r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}"""
@@ -24,7 +24,7 @@ _HINTS = (
 )
 
 
-def read_tables(path: Path) -> dict[str, Any]:
+def read_tables(path: Path) -> Tables:
     """Return the contents of a TOML file."""
     raw = read_bytes(path, MOST_BYTES, "Write long sweeps as ranges")
     text = decoded(raw, unicode_encoding(raw))

@@ -1,0 +1,78 @@
+"""The devices that JAX has found, and which of them to use."""
+
+import contextlib
+import glob
+import os
+import shutil
+import warnings
+
+import jax
+from jax import Device
+
+from jaxfrac.inputs.errors import InputError, listed, one_of
+from jaxfrac.inputs.limits import cores
+
+_CUDA_ADVICE = 'Install the extra for your CUDA, as in pip install "jaxfrac[cuda13]" or [cuda12].'
+
+
+def _named() -> dict[str, list[Device]]:
+    default = jax.local_devices()
+    named = {default[0].platform: default}
+    with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+        named["cpu"] = jax.local_devices(backend="cpu")
+    return named | {f"{kind}:{i}": [x] for kind in named for i, x in enumerate(named[kind])}
+
+
+def read_devices(given: object) -> tuple[Device, ...]:
+    """Return the devices that "cpu", "gpu", "gpu:1", a JAX device or a list of these names.
+
+    None stands for JAX's default device if one is set, and else for all of the default kind.
+    """
+    given = jax.config.jax_default_device if given is None else given  # type: ignore[attr-defined]
+    if given is None:
+        return tuple(jax.local_devices())
+    if isinstance(given, Device):
+        return (given,)
+    if isinstance(given, list | tuple) and given and None not in given:
+        devices = tuple(dict.fromkeys(device for one in given for device in read_devices(one)))
+        if len({device.platform for device in devices}) > 1:
+            raise InputError("the devices must be of one kind.")
+        return devices
+    name, named = str(given).lower().replace("cuda", "gpu"), _named()
+    if name.startswith("gpu") and "gpu" not in named:
+        raise InputError(f"JAX has found no GPU. {_CUDA_ADVICE}")
+    return tuple(named[one_of("a device here", name, named)])
+
+
+def precision() -> tuple[bool, str]:
+    """Return whether float64 is on, and the precision of products. Each thread has its own."""
+    return jax.enable_x64.value, jax.default_matmul_precision.value or "highest"
+
+
+def free_memory(device: Device) -> float:
+    """Return the bytes that JAX can still allocate on a device, or a cautious guess."""
+    stats = device.memory_stats() or {}
+    return stats.get("bytes_limit", 2e9) - stats.get("bytes_in_use", 0)
+
+
+def _has_nvidia_card() -> bool:
+    return bool(glob.glob("/dev/nvidia[0-9]*") or shutil.which("nvidia-smi"))
+
+
+def warn_of_unused_card() -> None:
+    """Warn if there is an NVIDIA card and JAX runs on the CPU."""
+    if jax.default_backend() == "cpu" and _has_nvidia_card():
+        hidden = [name for name in ("JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES") if name in os.environ]
+        advice = f"Check {listed(hidden)}, which is set." if hidden else _CUDA_ADVICE
+        cause = "this machine seems to have an NVIDIA card, but JAX runs on the CPU."
+        warnings.warn(f"{cause} {advice}", stacklevel=2)
+
+
+def report(given: object = None) -> str:
+    """Say what was found and what will be used."""
+    used, lines = read_devices(given), [f"JAX {jax.__version__} has found:"]
+    names = {found[0]: name for name, found in _named().items() if ":" in name}
+    for device, name in names.items():
+        about = f"{device.device_kind}, {free_memory(device) / 1e9:.1f} GB free"
+        lines.append(f"  {name}: {f'{cores()} cores' if device.platform == 'cpu' else about}")
+    return "\n".join([*lines, f"Jobs will use {listed(names[device] for device in used)}."])

@@ -1,0 +1,1 @@
+"""Errors, limits, and checks of plain values and paths."""

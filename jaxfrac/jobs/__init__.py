@@ -1,0 +1,106 @@
+"""A job a file. `job` declares it, and its function, its table and its picture follow."""
+
+import functools
+import importlib
+import inspect
+import pkgutil
+import typing
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+from jaxfrac.batch import Batch
+from jaxfrac.batch.members import read_members
+from jaxfrac.batch.place import Place, read_place
+from jaxfrac.problem.problem import checked
+
+_Result = TypeVar("_Result")
+_ABOUT = {
+    "sweep": "Values of each knob. They span a grid, with a dim named after each knob.",
+    "members": "In place of `sweep`, equally long lists that are paired along the dim `member`.",
+    "device": '"cpu", "gpu", "gpu:1", a JAX device, or a list. By default, all GPUs or the CPU.',
+    "client": "A `dask.distributed.Client`, whose workers share the members.",
+    "checkpoint": "A folder that keeps finished work for a later call, and very large results.",
+}
+
+
+class Job(NamedTuple):
+    """A job as `job` declared it."""
+
+    name: str
+    prepare: Callable[..., Callable[[], Any]]
+    picture: str
+    sweeps: bool
+    report: Callable[[Any], Iterable[str]]
+
+    @property
+    def parameters(self) -> list[inspect.Parameter]:
+        """Its arguments after the problem, but for where it runs. They are a study's keys too."""
+        own = list(inspect.signature(self.prepare).parameters.values())[1:]
+        sweep = inspect.Parameter("sweep", inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None)
+        return [sweep, _keyword("members"), *own] if self.sweeps else own
+
+    def task(self, problem: object, place: Place, **arguments: object) -> Callable[[], object]:
+        """Check all the input, and return the work still to do. Nothing compiles until then."""
+        problem, varied = checked(problem), [arguments.pop(x, None) for x in ("sweep", "members")]
+        place = place if self.sweeps else Place(place.backend)
+        batch = Batch(self.name, problem, read_members(problem, *varied), place)
+        return self.prepare(batch, **arguments)
+
+
+_JOBS: dict[str, Job] = {}
+
+
+def names() -> list[str]:
+    """Return the names of all jobs, without importing them."""
+    return [module.name for module in pkgutil.iter_modules(__path__)]
+
+
+def get(name: str) -> Job:
+    """Return the job of this name."""
+    importlib.import_module(f"{__name__}.{name}")
+    return _JOBS[name]
+
+
+def job(
+    picture: str = "values",
+    sweeps: bool = True,
+    report: Callable[[Any], Iterable[str]] = lambda _: (),
+    name: str = "",
+) -> Callable[[Callable[..., Callable[[], _Result]]], Callable[..., _Result]]:
+    """Make a job of a function that takes a `Batch`, checks its arguments and returns its work.
+
+    Args:
+        picture: The kind of result, which chooses the picture.
+        sweeps: Whether it takes a sweep, and so a cluster and a checkpoint.
+        report: Gives the lines that a study prints of a result.
+        name: The job's name, if it is not the function's.
+    """
+
+    def declare(prepare: Callable[..., Callable[[], _Result]]) -> Callable[..., _Result]:
+        declared = Job(name or prepare.__name__, prepare, picture, sweeps, report)
+        _JOBS[declared.name] = declared
+        places = ("device", "client", "checkpoint")[: 3 if sweeps else 1]
+        problem = inspect.Parameter("problem", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+        result = typing.get_args(inspect.signature(prepare).return_annotation) or [Any]
+        parameters = [problem, *declared.parameters, *map(_keyword, places)]
+        signature = inspect.Signature(parameters, return_annotation=result[-1])
+
+        @functools.wraps(prepare)
+        def function(*args: object, **kwargs: object) -> Any:
+            arguments = signature.bind(*args, **kwargs).arguments
+            place = read_place(**{name: arguments.pop(name, None) for name in places})
+            with jax.default_device(place.backend.devices[0]):  # for the mathematics around kernels
+                return declared.task(place=place, **arguments)()
+
+        shared = "".join(f"\n    {x}: {_ABOUT[x]}" for x in _ABOUT if x in signature.parameters)
+        function.__doc__ = f"{inspect.cleandoc(prepare.__doc__ or '')}\n\nOther Parameters:{shared}"
+        function.__signature__ = signature  # type: ignore[attr-defined]
+        return function
+
+    return declare
+
+
+def _keyword(name: str) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)

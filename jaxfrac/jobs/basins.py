@@ -1,0 +1,76 @@
+"""Basins of attraction over a grid of starting values."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis.attractors import attractors
+from jaxfrac.batch import Batch, Kernel, Work
+from jaxfrac.batch.datasets import Variables, check_names
+from jaxfrac.inputs.errors import InputError, listed
+from jaxfrac.inputs.limits import check_output
+from jaxfrac.inputs.values import as_number
+from jaxfrac.jobs import job
+from jaxfrac.stepping.saves import saves_after
+from jaxfrac.stepping.statistics import outline
+
+_STATISTICS = ("_low", "", "_high")
+
+
+def _report(data: xr.Dataset) -> list[str]:
+    shares = listed(f"{share:.1%}" for share in data["share"].values)
+    return [f"Attractors found: {data.sizes['attractor']}. Their shares: {shares or 'none'}."]
+
+
+@job("basins", report=_report)
+def basins(
+    batch: Batch, *, transient: int, keep: int, tolerance: float = 0.03
+) -> Callable[[], xr.Dataset]:
+    """Group starting values by the attractor on which they are in the `keep` steps.
+
+    An attractor is known by each state's least, mean and greatest value, so `keep` should span
+    it several times. Members are joined if these differ by less than `tolerance`, as a share of
+    the extent of all attractors.
+
+    Returns:
+        Over the sweep: `basin`, the number of the attractor, or −1 if the run diverged and −2 if it
+        is undecided; `ok` and `failed_at`. Over `attractor`, largest first: its `share` of the
+        members, and for each state x its mean `x` with `x_low` and `x_high`.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> wells = jf.Problem(jf.Model.from_equations({"x": "x - x^3"}), [0], dt=0.1)
+        >>> found = basins(wells, {"y0.x": [-2, 0.1, 1, 2]}, transient=300, keep=20)
+        >>> found.x.values.round(3), found.share.values
+        (array([ 1., -1.]), array([0.75, 0.25]))
+    """
+    problem, grid, states = batch.problem, batch.members, batch.problem.model.states
+    others = [knob for knob in grid.knobs if not knob.is_start]
+    if others or not grid.knobs:
+        raise InputError(
+            f'basins sweeps starting values alone, such as "y0.{states[0]}"'
+            + (f", but {others[0]} moves the attractors. Fix it." if others else ".")
+        )
+    check_names(states, ["basin", "attractor", "share"])
+    check_names(states, [x + ending for x in states for ending in ("_low", "_high")])
+    saves = saves_after(transient, keep, 2)
+    if not 0 < as_number("tolerance", tolerance) < 1:
+        raise InputError(f"tolerance is a share, so it must lie in (0, 1), not {tolerance}.")
+    check_output(grid.size * len(states) * 200, "Sweep fewer values")
+    work = Work("basins", Kernel(outline, saves))
+
+    def run() -> xr.Dataset:
+        halves, failed_at = batch.run(work)
+        halves = halves.reshape(grid.size, 2, 3, -1).astype(float)
+        basin, outlines = attractors(problem, grid, saves, halves, float(tolerance))
+        arguments = {"transient": saves.first - 1, "keep": saves.size, "tolerance": tolerance}
+        variables: Variables = {"basin": ((), basin.reshape(grid.shape))}
+        coords = {"attractor": np.arange(len(outlines))}
+        found = {"share": np.bincount(basin[basin >= 0], minlength=len(outlines)) / grid.size}
+        for i, state in enumerate(states):
+            found |= {state + end: outlines[:, k, i] for k, end in enumerate(_STATISTICS)}
+        data = batch.dataset(arguments, variables, failed_at, coords)
+        return data.assign({name: ("attractor", values) for name, values in found.items()})
+
+    return run

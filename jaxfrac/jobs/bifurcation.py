@@ -1,0 +1,128 @@
+"""Bifurcation diagrams."""
+
+import dataclasses
+import functools
+import re
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis.warm_start import DIRECTIONS, check_warm_start, follow
+from jaxfrac.batch import Batch, Kernel, Tile, Work
+from jaxfrac.batch.datasets import by_state, check_names, failures
+from jaxfrac.inputs.errors import InputError, located, one_of, true_or_false
+from jaxfrac.inputs.limits import check_output
+from jaxfrac.inputs.shapes import ByMember
+from jaxfrac.jobs import job
+from jaxfrac.model.switches import Switches
+from jaxfrac.problem import Problem
+from jaxfrac.stepping.formulas import Formula, bound, read_formula
+from jaxfrac.stepping.points import diagram
+from jaxfrac.stepping.saves import record, saves_after
+
+_FEWEST_KEPT = {"states": 1, "peaks": 3, "section": 4}
+
+
+@job("diagram")
+def bifurcation(
+    batch: Batch,
+    *,
+    transient: int,
+    keep: int,
+    points: str = "states",
+    section: object = None,
+    warm_start: bool = False,
+) -> Callable[[], xr.Dataset]:
+    """Return where each member settles: its `keep` states after step `transient`.
+
+    Args:
+        transient: The number of steps to discard.
+        keep: The number of steps to look at after those.
+        points: "states" keeps them all. "peaks" keeps each state's local maxima, interpolated
+            unless the scheme is a map; a state with none shows its last value.
+        section: Keep a Poincaré section instead: with "z = 27", the points at which the left side
+            rises through the right. A formula, or a function of (t, y, p), rises through zero.
+        warm_start: Follow the sweep's last knob forwards and backwards, each run starting where
+            the one before ended. The memory starts anew at each value.
+
+    Returns:
+        A variable per state over (*sweep, sample), padded with NaN, and `ok` and `failed_at`.
+        A warm start adds the dim `direction` after the sweep's.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> problem = jf.Problem(jf.models.logistic_map, y0=[0.1], scheme="map")
+        >>> bifurcation(problem, {"r": [3.2]}, transient=1000, keep=4)["x"].values.round(3)
+        array([[0.799, 0.513, 0.799, 0.513]])
+    """
+    problem, grid = batch.problem, batch.members
+    points, height = _read_points(problem, points, section)
+    saves, states = saves_after(transient, keep, _FEWEST_KEPT[points]), len(problem.y0)
+    if true_or_false("warm_start", warm_start):
+        check_warm_start(problem, grid)
+        check_names([*problem.model.states, *grid.knobs], ["direction"])
+    kernel = Kernel(record, saves, output=saves.size * states)
+    remedy = "Lower keep, or sweep fewer values"
+    if points != "states":  # A flow is given room for a point in 16 steps, and more if it needs it.
+        room = max(1024, saves.size // 16) if problem.scheme.flow else saves.size
+        room = min(room, saves.size // 2)
+        kernel = Kernel(diagram, (saves, height, room), output=room * states)
+    check_output(32 * kernel.output, "Look at fewer steps")
+    each = (kernel.output if points == "states" else states) * problem.dtype.itemsize
+    if points != "states" or warm_start:
+        check_output(grid.size * each * (1 + warm_start), remedy)
+    stream = points == "states" and not warm_start and batch.place.will_stream(grid, each, remedy)
+    # Pieces of format 1 have no points where a section's phase wraps.
+    wraps = height and Switches(bound(problem, height), problem.t0, problem.y0).wrap
+    key = (saves, height), (), (points, problem.scheme.flow, warm_start, *["wraps"] * bool(wraps))
+    lead = functools.partial(_states if points == "states" else _points, warm_start)
+    work = Work("bifurcation", kernel, lead, key=key)
+
+    def run() -> xr.Dataset:
+        coords = {"direction": DIRECTIONS} if warm_start else {}
+        found = follow(batch, work, saves.last) if warm_start else batch.run(work, stream)
+        values, failed_at = found
+        if points == "section" and (failed_at < 0).any() and np.isnan(values).all():
+            warnings.warn(
+                "no orbit rises through the section, so the diagram is empty. Move it, swap its "
+                "sides if the orbits fall through it, or raise keep.",
+                stacklevel=3,
+            )
+        arguments = {"transient": saves.first - 1, "keep": saves.size, "points": points}
+        arguments |= {"section": section, "warm_start": warm_start}
+        variables = by_state(problem, (*coords, "sample"), values) | failures(failed_at, *coords)
+        return batch.dataset(arguments, variables, None, coords)
+
+    return run
+
+
+def _read_points(problem: Problem, points: object, section: object) -> tuple[str, Formula | None]:
+    points = one_of("a kind of points", points, _FEWEST_KEPT)
+    if section is None:
+        if points == "section":
+            raise InputError('points="section" needs a section, such as section="z = 27".')
+        return points, None
+    if points == "peaks":
+        raise InputError('give points="peaks" or a section, not both.')
+    with located("section"):
+        sides = re.split("=+", section) if isinstance(section, str) else []
+        if len(sides) > 2 or (sides and set(str(section)) & set("<>≤≥")):
+            raise InputError(f'write it as one equation, such as "z = 27", not "{section}".')
+        text = "({}) - ({})".format(*sides) if len(sides) == 2 else section
+        return "section", read_formula(problem, text)
+
+
+def _states(with_last: bool, tile: Tile, kernel: Kernel) -> list[ByMember]:
+    values, failed_at = tile.run(kernel)
+    return [values, failed_at, *[values[:, -1]] * with_last]
+
+
+def _points(with_last: bool, tile: Tile, kernel: Kernel) -> list[ByMember]:
+    (values, count, last), failed_at = tile.run(kernel)
+    saves, height, room = kernel.settings
+    if count.max() > room:
+        roomy = dataclasses.replace(kernel, settings=(saves, height, saves.size // 2))
+        (values, count, last), failed_at = tile.run(roomy)
+    return [values[:, : max(count.max(), 1)].copy(), failed_at, *[last] * with_last]

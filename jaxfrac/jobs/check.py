@@ -1,0 +1,102 @@
+"""Claims about a run, tested at every step: positivity, regions and Lyapunov functions."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis.criteria import common_order
+from jaxfrac.batch import Batch, Kernel, Work
+from jaxfrac.batch.datasets import Variables, check_names
+from jaxfrac.inputs.errors import InputError, located, true_or_false, whole_number
+from jaxfrac.jobs import job
+from jaxfrac.problem import Problem
+from jaxfrac.problem.views import steps_to_run
+from jaxfrac.stepping.claims import Claims, violations
+from jaxfrac.stepping.formulas import Formula, read_formula
+
+
+def _report(data: xr.Dataset) -> Iterator[str]:
+    for claim in data["claim"].values:
+        steps = data["violated_at"].sel(claim=claim).values
+        broken = steps[steps >= 0]
+        if broken.size:
+            share = f"{broken.size:,} of {steps.size:,}"
+            yield f"{claim}: violated in {share} runs, first at step {broken.min():,}."
+        else:
+            yield f"{claim}: holds in every run."
+
+
+@job("claims", report=_report)
+def check(
+    batch: Batch,
+    *,
+    positive: bool = False,
+    region: object = None,
+    lyapunov_function: object = None,
+    transient: int = 0,
+) -> Callable[[], xr.Dataset]:
+    """Test claims at every step of every member, and return the first violation of each.
+
+    Formulas may use the states, the parameters, `t`, `order`, `dt`, and `x_0` for the starting
+    value of x. A function of (t, y, p) does as well as a formula.
+
+    Args:
+        positive: Claim that no state is ever negative.
+        region: A condition such as "x + y <= K", or several by name.
+        lyapunov_function: Claim that this never rises. With memory, the claim is that its Caputo
+            derivative is never positive, which is what the fractional theorems need.
+        transient: Test only from this step on, for a bound that holds in the limit.
+
+    Returns:
+        Over (*sweep, claim): `holds`, and the step `violated_at`, or −1. A run that fails violates
+        every claim there. `ok` and `failed_at` are per member.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> model = jf.Model.from_equations({"y": "-y"})
+        >>> decay = jf.Problem(model, [1], dt=1, steps=9, scheme="euler")
+        >>> check(decay, {"dt": [0.5, 1.5]}, positive=True).violated_at.values.ravel().tolist()
+        [-1, 1]
+    """
+    problem, grid, steps = batch.problem, batch.members, steps_to_run(batch.problem)
+    check_names(grid.knobs, ("claim", "holds", "violated_at"))
+    true_or_false("positive", positive)
+    if whole_number("transient", transient, 0) > steps:
+        raise InputError(f"transient is {transient}, but the run has only {steps} steps.")
+    regions = (
+        region if isinstance(region, Mapping) else {} if region is None else {"region": region}
+    )
+    names = ["positive"] * positive + [str(name) for name in regions]
+    function = None
+    if lyapunov_function is not None:
+        names.append("lyapunov_function")
+        function = _formula(problem, "lyapunov_function", lyapunov_function, truth=False)
+        if problem.scheme.memory:
+            orders = grid.by_state(problem, "order")
+            if (common_order(orders, "a Lyapunov function") > 1).any():
+                raise InputError("a Lyapunov function can be tested only at orders up to 1.")
+    if not names or len(set(names)) < len(names):
+        raise InputError(
+            "give positive=True, a region or a lyapunov_function, with distinct names."
+        )
+    formulas = tuple(_formula(problem, name, text, truth=True) for name, text in regions.items())
+    claims = Claims(steps, positive, formulas, function)
+    work = Work("check", Kernel(violations, claims, (np.int32(transient),)))
+
+    def run() -> xr.Dataset:
+        violated_at, failed_at = batch.run(work)
+        variables: Variables = {
+            "holds": (("claim",), violated_at < 0),
+            "violated_at": (("claim",), violated_at),
+        }
+        arguments = {"positive": positive, "region": region, "transient": transient}
+        arguments["lyapunov_function"] = lyapunov_function
+        return batch.dataset(arguments, variables, failed_at, {"claim": names})
+
+    return run
+
+
+def _formula(problem: Problem, name: str, given: object, truth: bool) -> Formula:
+    with located(name):
+        return read_formula(problem, given, truth)

@@ -1,0 +1,57 @@
+"""One problem under several schemes or settings."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.batch import Batch
+from jaxfrac.batch.datasets import by_state, check_names, failures
+from jaxfrac.inputs.errors import InputError, located
+from jaxfrac.jobs import job
+from jaxfrac.jobs.solve import solving
+
+
+@job("runs", sweeps=False)
+def compare(batch: Batch, variants: object, save_every: int = 1) -> Callable[[], xr.Dataset]:
+    """Solve variants of a problem that a sweep cannot give, to draw them on one axis.
+
+    Args:
+        variants: Names of schemes, or {label: what `problem.replace` takes}.
+        save_every: Save one step in so many.
+
+    Returns:
+        A variable per state over (variant, sample), with a `t` per variant, padded with NaN.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> decay = jf.Problem(jf.Model.from_equations({"y": "-y"}), [1], dt=0.5, t_end=1)
+        >>> compare(decay, ["euler", "rk4"])["y"][:, -1].values.round(3)
+        array([0.25 , 0.368])
+    """
+    problem = batch.problem
+    check_names(problem.model.states, ["variant"])
+    if isinstance(variants, list | tuple):
+        variants = {str(scheme): {"scheme": scheme} for scheme in variants}
+    if not isinstance(variants, Mapping) or not variants:
+        raise InputError(
+            'variants must list schemes, or be {"label": {"scheme": "rk4", "dt": 0.1}}.'
+        )
+    runs = []
+    for label, changes in variants.items():
+        with located(str(label)):
+            runs.append(solving(batch.place.backend, problem.replace(changes), save_every))
+
+    def run() -> xr.Dataset:
+        solutions = [variant() for variant in runs]
+        values = np.full((len(runs), max(len(s.t) for s in solutions), 1 + len(problem.y0)), np.nan)
+        for row, solution in zip(values, solutions, strict=True):
+            row[: len(solution.t)] = np.column_stack([solution.t, solution.y])
+        dims, failed_at = ("variant", "sample"), np.array([s.failed_at for s in solutions])
+        variables = by_state(problem, dims, values[..., 1:])
+        variables |= failures(failed_at, "variant")
+        coords = {"variant": [str(label) for label in variants], "t": (dims, values[..., 0])}
+        arguments = {"variants": variants, "save_every": save_every}
+        return batch.dataset(arguments, variables, None, coords)
+
+    return run

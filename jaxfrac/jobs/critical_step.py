@@ -1,0 +1,40 @@
+"""The step size at which a scheme loses an equilibrium."""
+
+from collections.abc import Callable
+
+from jaxfrac.analysis import criteria
+from jaxfrac.analysis.critical_step import CriticalStep, lost_at
+from jaxfrac.analysis.equilibria import nearest, read_near
+from jaxfrac.batch import Batch
+from jaxfrac.inputs.errors import InputError
+from jaxfrac.jobs import job
+
+
+@job("eigenvalues", sweeps=False, report=lambda step: [f"Critical step: {step!r}"])
+def critical_step(batch: Batch, near: object = None) -> Callable[[], CriticalStep]:
+    """Return the step size at which the scheme loses the equilibrium nearest to `near`.
+
+    This works for the schemes without memory, `grunwald_letnikov`, and `nsfd` at order 1. Without
+    `near`, it takes the stable equilibrium nearest to y0. The result is a float with a `kind`.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> model = jf.Model.from_equations({"x": "r*x*(1 - x)"}, {"r": 4})
+        >>> critical_step(jf.Problem(model, y0=[0.5], dt=0.1, scheme="euler"), near=[1])
+        0.5 (flip)
+    """
+    problem, point = batch.problem, read_near(batch.problem, near)
+    name = problem.scheme.name
+    if problem.scheme.iterates:
+        raise InputError(
+            f'the scheme "{name}" has no step size. jf.stability sweeps its parameters.'
+        )
+    by_multipliers = criteria.has_multipliers(problem, problem.order)
+    if not by_multipliers and not criteria.has_step_limits(problem):
+        raise InputError(
+            f'critical_step has no test for the scheme "{name}" at this order. It has one for the '
+            "schemes without memory, for grunwald_letnikov, and for nsfd at order 1."
+        )
+    if point is None or not by_multipliers:
+        criteria.common_order(problem.order, "critical_step" + " without near" * by_multipliers)
+    return lambda: lost_at(problem, nearest(problem, point))

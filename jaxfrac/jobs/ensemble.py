@@ -1,0 +1,70 @@
+"""Trajectories of many members."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.batch import Batch, Kernel, Members, Tile, Work
+from jaxfrac.batch.datasets import by_state
+from jaxfrac.inputs.errors import one_of
+from jaxfrac.inputs.limits import check_output
+from jaxfrac.inputs.shapes import ByMember
+from jaxfrac.jobs import job
+from jaxfrac.problem import Problem
+from jaxfrac.stepping.saves import Saves, record, saves_for
+
+
+@job("runs")
+def ensemble(batch: Batch, *, save_every: int = 1, save: str = "all") -> Callable[[], xr.Dataset]:
+    """Run a problem for many values of its knobs.
+
+    Args:
+        save_every: Save one step in so many, and always the first and the last.
+        save: "final" keeps only the last point, and drops `t`.
+
+    Returns:
+        A variable per state over (*sweep, t), and `ok` and `failed_at` for each member. If `dt`
+        varies, the number of steps does not: the last dim is `step`, with a `t` per member.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> problem = jf.Problem(jf.models.logistic_map, y0=[0.1], steps=200, scheme="map")
+        >>> ensemble(problem, {"r": [2, 2.5]}, save="final")["x"].values.round(6)
+        array([0.5, 0.6])
+    """
+    problem, grid = batch.problem, batch.members
+    saves = saves_for(problem, save_every)
+    save = one_of("a way to save", save, ("all", "final"))
+    if save == "final":
+        saves = Saves(saves.last, 1, saves.last)
+    kernel = Kernel(record, saves, output=saves.size * len(problem.y0))
+    work = Work("ensemble", kernel, _final if save == "final" else Tile.run)
+    check_output(32 * kernel.output, "Raise save_every")
+    remedy = 'Raise save_every, use save="final", or sweep fewer values'
+    stream = batch.place.will_stream(grid, kernel.output * problem.dtype.itemsize, remedy)
+
+    def run() -> xr.Dataset:
+        values, failed_at = batch.run(work, stream)
+        if save == "final":
+            variables, coords = by_state(problem, (), values), None
+        else:
+            dim, coords = _times(problem, grid, saves.steps())
+            variables = by_state(problem, (dim,), values)
+        arguments = {"save_every": saves.every, "save": save}
+        return batch.dataset(arguments, variables, failed_at, coords)
+
+    return run
+
+
+def _final(tile: Tile, kernel: Kernel) -> list[ByMember]:
+    values, failed_at = tile.run(kernel)
+    return [values[:, 0], failed_at]
+
+
+def _times(problem: Problem, grid: Members, steps: np.ndarray) -> tuple[str, dict[str, object]]:
+    if "dt" not in grid.knobs:
+        return "t", {"t": problem.t0 + steps * problem.dt}
+    t = problem.t0 + steps * grid.spread(problem, "dt")[..., None]
+    per_member = np.broadcast_to(t, (*grid.shape, len(steps)))
+    return "step", {"step": steps, "t": ((*grid.dims, "step"), per_member)}

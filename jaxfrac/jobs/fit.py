@@ -1,0 +1,136 @@
+"""Fit knobs to data."""
+
+import warnings
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from jaxfrac.batch import Batch
+from jaxfrac.batch.datasets import attributes
+from jaxfrac.fitting.losses import read_loss
+from jaxfrac.fitting.observations import read_observations
+from jaxfrac.fitting.predictions import Predictor
+from jaxfrac.fitting.result import Fit
+from jaxfrac.fitting.search import Objective, rescaled_starts, scattered_starts, search
+from jaxfrac.fitting.uncertainty import Optimum
+from jaxfrac.fitting.unknowns import Unknowns
+from jaxfrac.fitting.verdicts import against_order_1, aic, curves_of, doubts_of, out_of_scale
+from jaxfrac.inputs.errors import InputError, one_of, whole_number
+from jaxfrac.inputs.limits import check_output
+from jaxfrac.jobs import job
+from jaxfrac.stepping.jumps import hidden_switch_warning
+
+
+@job("fit", sweeps=False, report=lambda found: [str(found)])
+def fit(
+    batch: Batch,
+    data: object,
+    free: Mapping[str, object],
+    loss: object = "squared",
+    starts: int | None = None,
+    seed: int = 0,
+    *,
+    errors: Mapping[str, object] | None = None,
+    observe: Mapping[str, object] | None = None,
+    experiments: Mapping[str, object] | None = None,
+    intervals: str = "linear",
+    samples: int = 200,
+) -> Callable[[], Fit]:
+    """Return the values of the `free` knobs that fit `data` best.
+
+    The problem sets t0, dt, the scheme and the knobs that are not free. The data set the end.
+
+    Args:
+        data: From `jf.read_data`, or a DataFrame with times in "t" or its index. Each other column
+            is named by a state or a formula. For several experiments, give {label: data} or a
+            column "experiment".
+        free: {knob: (low, high)}. Each experiment gets its own free starting values.
+        loss: "squared", "log", "weighted", "poisson", or a function of (fitted, observed) that
+            returns a cost.
+        starts: How many; by default 8 for each unknown, and at least 32.
+        seed: The same seed gives the same result.
+        errors: For "weighted": {column: its standard deviation, or the column that holds it}.
+        observe: {column: formula, or function of (t, y, p)} for a column that is no state.
+        experiments: {label: {knob: value}}, for what is known and differs between experiments.
+        intervals: "linear" (from the standard errors), "profile" or "bootstrap".
+        samples: The size of the bootstrap.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> decay = jf.Model.from_equations({"y": "-k*y"}, {"k": 1})
+        >>> problem = jf.Problem(decay, [100], dt=0.01, scheme="rk4")
+        >>> counts = {"t": [1, 2, 3, 5], "y": [61, 36, 23, 8]}
+        >>> print(f"{fit(problem, counts, {'k': (0.01, 10)}).values['k']:.2f}")
+        0.50
+    """
+    problem = batch.problem
+    cells = read_observations(problem, data, observe, errors)
+    unknowns = Unknowns(problem, free, cells.experiments, experiments)
+    measure, count = read_loss(loss, cells, errors is not None), len(unknowns.names)
+    if count > len(cells.value):
+        raise InputError(
+            f"there are more unknowns ({count}) than data ({len(cells.value)} values). Free fewer."
+        )
+    starts = whole_number("starts", max(32, 8 * count) if starts is None else starts, 1)
+    samples, seed = whole_number("samples", samples, 20), whole_number("seed", seed, 0, 2**64)
+    intervals = one_of("a kind of intervals", intervals, ("linear", "profile", "bootstrap"))
+    predictor = Predictor(batch, cells, unknowns)
+    each = len(predictor.times) * len(cells.formulas) * len(cells.experiments) * (count + 1)
+    check_output(32 * each * max(starts, samples * (intervals == "bootstrap")), "Use fewer starts")
+    arguments = {"free": free, "loss": loss, "starts": starts, "seed": seed, "errors": errors}
+    arguments |= {"observe": observe, "experiments": experiments}
+    arguments |= {"intervals": intervals, "samples": samples}
+
+    def run() -> Fit:
+        hidden_switch_warning(problem)()
+        random, objective = np.random.default_rng(seed), Objective(predictor, measure, cells.value)
+        scattered = scattered_starts(predictor, starts, random)
+        places, costs, converged = search(predictor, measure, scattered)
+        if unknowns.wide.any() and out_of_scale(objective, places[0], costs):
+            scattered = rescaled_starts(objective, unknowns.values(places[0]), starts, random)
+            places, costs, converged = search(predictor, measure, scattered, near=True)
+        if not np.isfinite(costs[0]):
+            raise InputError(
+                f"all {starts} starts blew up, or gave values that the loss cannot take. "
+                "Narrow the bounds, lower dt, or use an implicit scheme."
+            )
+        best = Optimum(objective, places[0])
+        ends = (
+            best.bootstrap(samples, random)
+            if intervals == "bootstrap"
+            else getattr(best, intervals)()
+        )
+        agreed = int((np.abs(costs - costs[0]) <= 0.001 * costs[0] + measure.negligible).sum())
+        doubts = doubts_of(best, converged, lonely=agreed == 1 < starts)
+        if costs.min() < 0.999 * costs[0] - measure.negligible:
+            doubts.append(
+                f"a fit with the loss {costs.min():.6g} was passed over as an alias: it oscillates "
+                "between the data's times, or is lost when dt is halved."
+            )
+        for text in doubts:
+            warnings.warn(text, stacklevel=3)
+        knobs, end = unknowns.by_experiment(places[:1]), float(cells.t.max())
+        problems = {
+            label: problem.replace({knob: x[0, i] for knob, x in knobs.items()}, t_end=end)
+            for i, label in enumerate(cells.experiments)
+        }
+        names, first = unknowns.names, next(iter(problems.values()))
+        return Fit(
+            values=dict(zip(names, best.values.tolist(), strict=True)),
+            stderr=dict(zip(names, best.stderr.tolist(), strict=True)),
+            intervals=dict(zip(names, map(tuple, ends.T.tolist()), strict=True)),
+            correlation=best.correlation,
+            loss=best.cost,
+            aic=aic(best, best.cost, count),
+            starts=starts,
+            agreed=agreed,
+            dropped=int(np.isinf(costs).sum()),
+            order_1=against_order_1(best, scattered),
+            warnings=doubts,
+            problems=problems,
+            _details=curves_of(best)
+            .assign(start=(("attempt", "knob"), unknowns.values(scattered)))
+            .assign_attrs(attributes("fit", first, arguments)),
+        )
+
+    return run

@@ -1,0 +1,151 @@
+"""Lyapunov exponents, with their uncertainty."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Int
+
+from jaxfrac.analysis.exponents import PARTS, estimates
+from jaxfrac.batch import Batch, Kernel, Members, Tile, Work
+from jaxfrac.batch.datasets import Variables, check_names
+from jaxfrac.inputs.errors import InputError, one_of, true_or_false, whole_number
+from jaxfrac.inputs.limits import check_output
+from jaxfrac.inputs.shapes import ByMember
+from jaxfrac.jobs import job
+from jaxfrac.problem import Problem
+from jaxfrac.problem.views import reading
+from jaxfrac.stepping.jumps import hidden_switch_warning
+from jaxfrac.stepping.tangents import Tangents, exponents
+
+_RUNNING = 200
+
+
+@job("exponents")
+def lyapunov(
+    batch: Batch,
+    *,
+    transient: int,
+    steps: int,
+    count: int = 1,
+    memory: str = "full",
+    interval: int | None = None,
+    running: bool = False,
+) -> Callable[[], xr.Dataset]:
+    """Return the largest Lyapunov exponents, averaged over the `steps` after the `transient`.
+
+    Args:
+        transient: The number of steps to discard.
+        steps: The number of steps to average over.
+        count: How many exponents, up to the number of states.
+        memory: "full" keeps the whole past. "restart" forgets it every `interval` steps, as much
+            of the literature does; the result then depends on the interval.
+        interval: With full memory, the most steps between renormalisations, which has no effect
+            on the result.
+        running: Also return the estimate as it grows, over the dim `averaged` (steps).
+
+    Returns:
+        `exponent` (per unit time), `per_step` and `uncertainty` (the exponent's standard error,
+        from block averages) over (*sweep, index), largest first; the Kaplan–Yorke `dimension`,
+        which is NaN if it needs more exponents; and `ok` and `failed_at`.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> problem = jf.Problem(jf.models.henon, y0=(0.1, 0.1), scheme="map")
+        >>> lyapunov(problem, transient=100, steps=200_000, count=2).exponent.values.round(2)
+        array([ 0.42, -1.62])
+    """
+    problem, grid = batch.problem, batch.members
+    check_names(grid.knobs, ("uncertainty", "dimension", "running", "averaged"))
+    memory = one_of("a kind of memory", memory, ("full", "restart"))
+    true_or_false("running", running)
+    transient, steps = whole_number("transient", transient, 0), whole_number("steps", steps, 1)
+    interval = None if interval is None else whole_number("interval", interval, 1)
+    count = whole_number("count", count, 1)
+    _check_run(problem, grid, steps, count, memory, interval)
+    parts = min(_RUNNING, steps // PARTS * PARTS) if running else PARTS
+    averaged = np.arange(1, parts + 1) * steps // parts
+    total = whole_number("transient + steps", transient + steps, 1)
+    check_output(grid.size * 8 * (count * (4 + running * parts) + 3), "Sweep fewer values")
+
+    def run() -> xr.Dataset:
+        hidden_switch_warning(problem)()
+        marks = transient + np.concatenate([[0], averaged])
+        restart = interval if memory == "restart" and problem.scheme.memory else None
+        horizon = restart or (total if problem.scheme.memory else 1)
+        settings = Tangents(count, horizon, bool(restart))
+        first_try = interval or (8 if count > 1 else 64 if problem.dtype == np.float64 else 16)
+        found = _measured(batch, settings, marks, first_try, running)
+        failed_at, per_step, error, dimension, *estimate = found
+        orders = grid.by_state(problem, "order")
+        # With memory the past is part of the state, which so has more exponents than there are y.
+        finite = bool(restart) or not problem.scheme.memory or sum(x != 1 for x in orders) == 0
+        dimension[(dimension == count) & ~np.asarray(finite & (count == len(orders)))] = np.nan
+        dt = grid.spread(problem, "dt")[..., None]
+        variables: Variables = {
+            "exponent": (("index",), per_step / dt),
+            "per_step": (("index",), per_step),
+            "uncertainty": (("index",), np.divide(error, dt, out=error)),
+            "dimension": ((), dimension),
+        }
+        coords = {"index": np.arange(count)}
+        if running:
+            variables["running"] = (("index", "averaged"), estimate[0] / dt[..., None])
+            coords["averaged"] = averaged
+        arguments = {"transient": transient, "steps": steps, "count": count, "memory": memory}
+        arguments |= {"interval": interval, "running": running}
+        return batch.dataset(arguments, variables, failed_at, coords)
+
+    return run
+
+
+def _check_run(
+    problem: Problem, grid: Members, steps: int, count: int, memory: str, interval: int | None
+) -> None:
+    states = problem.model.states
+    if count > len(states):
+        raise InputError(
+            f"count is {count}, but {len(states)} states have {len(states)} exponents."
+        )
+    if steps < max(PARTS, interval or 0):
+        raise InputError(
+            f"steps = {steps} is too short to give an exponent. It must be at least {PARTS} and "
+            "at least the interval, and thousands are usual."
+        )
+    if memory == "restart" and problem.scheme.memory:
+        if interval is None:
+            raise InputError('memory="restart" needs an interval, on which its result depends.')
+        if any((order > 1).any() for order in grid.by_state(problem, "order")):
+            raise InputError('above order 1 a restart would lose the slope. Use memory="full".')
+
+
+def _measured(
+    batch: Batch, settings: Tangents, marks: Int[np.ndarray, " mark"], interval: int, running: bool
+) -> list[ByMember]:
+    """Return `estimates` but for the strain, which is dealt with here."""
+    grid, steps = batch.members, marks.astype(np.int32)
+    jumps = batch.problem.scheme.flow and bool(reading(batch.problem, grid.knobs).switches)
+    # Pieces of format 1 lack the effect of jumps.
+    more = (marks.tolist(), running, *["jumps"] * jumps)
+
+    def measure(members: Members, interval: int) -> list[ByMember]:
+        sizes = 1 + settings.number, len(marks) * settings.number
+        kernel = Kernel(exponents, (settings, interval), (steps,), *sizes)
+        key = settings, (steps, interval), more
+        work = Work("lyapunov", kernel, functools.partial(_estimated, running), key=key)
+        arrays = batch._replace(members=members).run(work)
+        return [x.reshape(members.size, *x.shape[len(members.shape) :]) for x in arrays]
+
+    strained, *found = measure(grid, interval)
+    again = np.flatnonzero(strained)
+    if again.size and interval > 1:  # Their tangents overflowed or collapsed within an interval.
+        better = measure(grid.part(again), 1)[1:]
+        for whole, part in zip(found, better, strict=True):
+            whole[again] = part
+    return [x.reshape(grid.shape + x.shape[1:]) for x in found]
+
+
+def _estimated(running: bool, tile: Tile, kernel: Kernel) -> list[ByMember]:
+    (logs, strained), failed_at = tile.run(kernel)
+    return estimates(kernel.shared[0], logs, strained, failed_at)[: 5 + running]

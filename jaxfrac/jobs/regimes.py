@@ -1,0 +1,96 @@
+"""Label what each member does in the long run."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis import orbits
+from jaxfrac.analysis.destinations import destinations, period_of
+from jaxfrac.batch import Batch, Kernel, Tile, Work
+from jaxfrac.batch.datasets import Variables, check_names
+from jaxfrac.inputs.errors import whole_number
+from jaxfrac.inputs.shapes import ByMember
+from jaxfrac.jobs import get, job
+from jaxfrac.stepping.saves import saves_after
+from jaxfrac.stepping.statistics import MOST_POINTS, stretch
+
+_PARTS = ("regime", "period", "period_time", "uncertainty", "zero_one", "extinct", "state")
+
+
+def _report(data: xr.Dataset) -> list[str]:
+    found = zip(*np.unique(data["regime"], return_counts=True), strict=True)
+    return [", ".join(f"{regime}: {count:,}" for regime, count in found)]
+
+
+@job("regimes", report=_report)
+def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Dataset]:
+    """Label each member by what it does in the `steps` after the `transient`.
+
+    Returns:
+        Over the sweep: `regime`, which is "equilibrium", "periodic", "quasi-periodic", "chaotic",
+        "diverged" or "undecided"; `period` (steps of a map, loops of a flow, else 0) and
+        `period_time`; the largest `exponent` with its `uncertainty`; `zero_one`, the 0–1 test's
+        second opinion; `extinct`, over `state` too; and `ok` and `failed_at`.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> problem = jf.Problem(jf.models.logistic_map, y0=[0.1], scheme="map")
+        >>> found = regimes(problem, {"r": [2.5, 3.5, 3.9]}, transient=1000, steps=5000)
+        >>> found.regime.values.tolist(), found.period.values.tolist()
+        (['equilibrium', 'periodic', 'chaotic'], [0, 4, 0])
+    """
+    problem, grid, scheme = batch.problem, batch.members, batch.problem.scheme
+    check_names(grid.knobs, _PARTS)
+    transient, steps = whole_number("transient", transient, 0), whole_number("steps", steps, 100)
+    exponents = get("lyapunov").prepare(batch, transient=transient, steps=steps)
+    window = steps if scheme.flow or scheme.memory else min(steps, MOST_POINTS)
+    saves = saves_after(transient + steps - window, window)
+
+    def run() -> xr.Dataset:
+        periods = [period_of(problem, grid, state) for state in range(len(problem.y0))]
+        phased = [periods] if min(periods) < np.inf else []  # Others keep their checkpoints' names.
+        kernel = Kernel(stretch, (saves, tuple(periods)), output=2 * MOST_POINTS * len(problem.y0))
+        work = Work("regimes", kernel, _described, key=(saves, (), (saves, scheme.flow, *phased)))
+        largest = exponents().isel(index=0)
+        table, extinct, failed_at, last = batch.run(work)
+        orbit = orbits.Orbit(*np.moveaxis(table, -1, 0))
+        dt = grid.spread(problem, "dt")
+        growth, error = (largest[x].values * dt * steps for x in ("exponent", "uncertainty"))
+        neutral = scheme.memory or scheme.flow or 0 in periods
+        regime = orbits.labels(orbit, growth, error, failed_at >= 0, neutral)
+        loopless = (regime == "undecided") & np.isnan(orbit.zero_one) & (orbit.steady == 0)
+        slow = np.flatnonzero((orbit.period == 0) | loopless)
+        ends, gone = last.reshape(grid.size, -1)[slow], extinct.reshape(grid.size, -1)
+        roots, repels = destinations(problem, grid.part(slow), ends.astype(float), saves.last)
+        regime.flat[slow[repels]] = "undecided"
+        # Only an orbit that lacks some state altogether can stay bound for a saddle.
+        reached = ~repels | ((ends == 0).any(axis=1) & ~loopless.flat[slow])
+        limits = np.where(reached[:, None], roots, ends)
+        gone[slow] = np.where(np.isnan(limits), gone[slow], limits == 0)
+        periodic = regime == "periodic"
+        parts = {
+            "regime": regime,
+            "period": np.where(periodic, orbit.period, 0).astype(np.int32),
+            "period_time": np.where(periodic, orbit.steps * dt, np.nan),
+            "exponent": largest["exponent"].values,
+            "uncertainty": largest["uncertainty"].values,
+            "zero_one": orbit.zero_one,
+        }
+        variables: Variables = {name: ((), values) for name, values in parts.items()}
+        variables["extinct"] = (("state",), gone.reshape(extinct.shape))
+        arguments = {"transient": transient, "steps": steps}
+        coords = {"state": [*problem.model.states]}
+        return batch.dataset(arguments, variables, failed_at, coords)
+
+    return run
+
+
+def _described(tile: Tile, kernel: Kernel) -> list[ByMember]:
+    found, units, failed_at = tile.run(kernel)
+    problem, window, states = tile.problem, kernel.settings[0], units.shape[1]
+    orders = np.column_stack(np.broadcast_arrays(*tile.members.by_state(problem, "order")))
+    table = np.column_stack(orbits.describe(found, window))
+    table[failed_at >= 0] = orbits.UNKNOWN
+    extinct = orbits.died_out(found.quarters, units, window, orders**problem.scheme.memory)
+    return [table, extinct, failed_at, found.tail[:, -1, :states]]

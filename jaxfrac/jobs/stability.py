@@ -1,0 +1,83 @@
+"""The stability of an equilibrium over a sweep."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis import criteria
+from jaxfrac.analysis.equilibria import nearest, read_near
+from jaxfrac.analysis.roots import Equation
+from jaxfrac.analysis.search import check_autonomous, nearest_roots
+from jaxfrac.batch import Batch, Kernel, Members, Tile, Work
+from jaxfrac.batch.datasets import by_state, check_names
+from jaxfrac.inputs.limits import check_output
+from jaxfrac.inputs.shapes import ByMember
+from jaxfrac.jobs import job
+from jaxfrac.problem import Problem
+
+_PARTS = ("stable", "marginal", "critical_order", "scheme_stable", "scheme_marginal", "multiplier")
+
+
+@job("stability")
+def stability(batch: Batch, *, near: object = None) -> Callable[[], xr.Dataset]:
+    """Test each member's equilibrium nearest to `near`, with no time stepping.
+
+    Args:
+        near: Values by state. By default the problem's own stable equilibrium nearest to y0.
+
+    Returns:
+        Over the sweep: the equilibrium, a variable per state; `stable`, `marginal` and
+        `critical_order` in the system itself; where the scheme has a test, `scheme_stable`,
+        `scheme_marginal` and the largest modulus of a `multiplier`; and `ok`, which is false where
+        no equilibrium was found.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> problem = jf.Problem(jf.models.lorenz, y0=(1, 1, 1), dt=0.01)
+        >>> stability(problem, {"order": [0.99, 1]}, near=(8, 8, 27)).stable.values
+        array([ True, False])
+    """
+    problem, grid, states = batch.problem, batch.members, batch.problem.model.states
+    check_names([*states, *grid.knobs], _PARTS)
+    check_output(grid.size * 8 * (len(states) + 4), "Sweep fewer values")
+    parts = _PARTS[: 5 if criteria.has_step_limits(problem) else 3]
+    parts = _PARTS if criteria.has_multipliers(problem, _order(problem, grid)) else parts
+    given = read_near(problem, near)
+
+    def run() -> xr.Dataset:
+        check_autonomous(problem, grid.knobs)
+        point = nearest(problem, None).y if given is None else given
+        chunk = int(np.clip(2**18 // len(states) ** 2, 1, 2**14))
+        # Checkpoints from before totals were kept hold other equilibria, under the plain name.
+        some = grid.at(np.linspace(0, grid.size - 1, min(grid.size, chunk, 1024)).astype(int))
+        name = "stability" + "_in_plane" * bool(Equation(problem, some).totals.size)
+        work = Work(name, Kernel(_tested, len(parts), (point,)), _tested, chunk)
+        y, ok, *found = batch.run(work)
+        variables = by_state(problem, (), y)
+        variables |= {name: ((), x) for name, x in zip(parts, found, strict=True)}
+        variables["ok"] = ((), ok)
+        return batch.dataset({"near": point}, variables, None)
+
+    return run
+
+
+def _order(problem: Problem, grid: Members) -> criteria.Order:
+    return criteria.common_order(grid.by_state(problem, "order"), "Matignon's criterion")
+
+
+def _tested(tile: Tile, kernel: Kernel) -> list[ByMember]:
+    """Return the equilibria, whether they were found, and the first `count` of `_PARTS`."""
+    problem, grid, count, (point,) = tile.problem, tile.members, kernel.settings, kernel.shared
+    equation = Equation(problem, grid.at(np.arange(grid.size)))
+    y = nearest_roots(equation, point) + np.zeros((grid.size, 1))
+    ok, order = np.isfinite(y).all(axis=1), np.broadcast_to(_order(problem, grid), grid.size)
+    found = criteria.spectrum(equation, y)
+    sides = found.sides(order).max(axis=1)
+    under_scheme, multipliers = criteria.scheme_sides(equation, y, found, order)
+    parts = [ok & (sides < 0), ok & (sides == 0), np.where(ok, found.critical_order, np.nan)]
+    if under_scheme is not None:
+        parts += [ok & (under_scheme < 0), ok & (under_scheme == 0)]
+    if multipliers is not None:
+        parts.append(np.where(ok, np.abs(multipliers).max(axis=1), np.nan))
+    return [y, ok, *parts[:count]]

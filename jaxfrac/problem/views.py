@@ -1,0 +1,106 @@
+"""A problem as the layers above see it: for a scheme, for one member, and for a compiler."""
+
+from collections.abc import Collection, Iterable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac.inputs.errors import InputError
+from jaxfrac.inputs.shapes import Scalar, States, Tree
+from jaxfrac.model import Params, switches
+from jaxfrac.model.equations import Expression
+from jaxfrac.model.model import digest_of, evaluate, known_as, split_formulas
+from jaxfrac.model.traces import digest
+from jaxfrac.problem.knobs import BY_STATE, Knob
+from jaxfrac.problem.problem import Problem, altered, system_of
+from jaxfrac.schemes.base import Past
+
+CLOCK = Knob(".t0")  # Members may start at their own times, though a parameter be called t0.
+
+
+def steps_to_run(problem: Problem) -> int:
+    """Return the number of steps, for a job that does not count its own."""
+    if problem.steps is None:
+        raise InputError("the problem has no end. Give it t_end or steps.")
+    return problem.steps
+
+
+def member_of(problem: Problem, knobs: Mapping[Knob, Scalar]) -> Problem:
+    """Return the problem of one member, whose knobs are traced."""
+    member = problem.replace({knob: x for knob, x in knobs.items() if knob != CLOCK})
+    # If one order is swept, one set of weights serves all states.
+    one_order = [knob for knob in knobs if knob.is_order] == ["order"]
+    order = member.order[:1] if one_order else member.order
+    return altered(member, order=order, t0=knobs.get(CLOCK, member.t0))
+
+
+def shifted(problem: Problem, shifts: Mapping[Knob, Scalar]) -> Problem:
+    """Return the problem with a traced amount added to some knobs."""
+    fields = {name: getattr(problem, name) for name in (*BY_STATE, "dt")}
+    params, states = dict(problem.params), problem.model.states
+    for knob, shift in shifts.items():
+        if knob.field == "params":
+            params[knob] = params[knob] + shift
+            continue
+        reached = np.array(states) == knob.state if knob.state else np.array(True)
+        if knob == "order" and any(x.is_order and x.state for x in shifts):
+            reached = np.array([f"order.{x}" not in shifts for x in states])
+        fields[knob.field] = fields[knob.field] + shift * reached
+    return altered(problem, params=params, **fields)
+
+
+def reading(problem: Problem, varied: Collection[Knob] = ()) -> switches.Reading:
+    """Return what f depends on. A parameter that is 0 and not `varied` switches its term off."""
+    zero = [x for x, value in problem.params.items() if x not in varied and not np.any(value)]
+
+    def f(t: Scalar, y: States, order: States, params: Tree) -> States:
+        return evaluate(problem.model, t, y, Params(params, order))
+
+    return switches.read(f, problem.y0, problem.params, zero)
+
+
+def is_autonomous(problem: Problem, varied: Collection[Knob] = ()) -> bool:
+    """Say whether f is free of t, for any values of the `varied` knobs."""
+    return not reading(problem, varied).result & switches.TIME
+
+
+def knobs_of_f(problem: Problem, knobs: Iterable[Knob]) -> list[Knob]:
+    """Return those of the knobs on which the right-hand side may depend."""
+    uses_order = reading(problem, [*map(Knob, problem.params)]).result & switches.ORDER
+    return [x for x in knobs if x.field == "params" or (uses_order and x.is_order)]
+
+
+def has_code(problem: Problem) -> bool:
+    """Say whether the problem holds Python code of the user's, and not only text."""
+    return problem.model.equations is None or _steps_by_code(problem)
+
+
+def _steps_by_code(problem: Problem) -> bool:
+    parts = [*split_formulas(problem.model), *jax.tree.leaves(dict(problem.scheme.options))]
+    own = type(problem.scheme).__module__.startswith("jaxfrac.")
+    return not own or any(callable(x) and not isinstance(x, Expression) for x in parts)
+
+
+def bare(problem: Problem) -> Problem:
+    """Return the problem as compiled code gets it, which is kept for any that equals it.
+
+    It has no length, so that `t_end` is no cause to compile again. Python code counts by what it
+    computes now, with the globals and tables that it reads, and not by which function it is.
+    """
+    problem = altered(problem, steps=None, t_end=None)
+    if digest_of(problem.model) or not has_code(problem):
+        return problem
+    widest = altered(problem, dtype=np.dtype(jax.dtypes.result_type(float)))
+    return altered(problem, model=known_as(problem.model, digest(_sample, widest)))
+
+
+def _sample(problem: Problem) -> Tree:
+    system, y = system_of(problem, 2), problem.y0
+    if not _steps_by_code(problem):
+        return system.f(problem.t0, y)
+    stepper = problem.scheme.build(system)
+    past = Past(y, (y,) * len(stepper.convolutions)) if stepper.convolutions else None
+    weights = jax.tree.map(lambda w: w(y[:, None], problem.order), stepper.convolutions)
+    step = stepper.advance(stepper.start(y), problem.t0.astype(jnp.int32), past)
+    return system.f(problem.t0, y), step, weights

@@ -1,0 +1,1 @@
+"""The one fold over time, with its observers and its transforms. All is for one trajectory."""

@@ -1,0 +1,134 @@
+"""Observers of claims about a run. Each finds the first step that violates one, or `NEVER`."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Bool, Int
+
+from jaxfrac.inputs.shapes import Rows, Scalar, States, Step, Steps, Tree
+from jaxfrac.memory.history import Convolution, FastHistory, product
+from jaxfrac.memory.weights import l1_weights
+from jaxfrac.model.traces import bind, replay, traced
+from jaxfrac.problem import system_of
+from jaxfrac.stepping.fold import NEVER, Observer, fold, together
+from jaxfrac.stepping.formulas import Formula, bound
+from jaxfrac.stepping.guards import unguarded
+from jaxfrac.stepping.run import Run
+
+Along = Callable[[Scalar, States], Array]
+Rounded = tuple[Array, Tree]  # values, and how far rounding may have moved them, or None
+
+
+def _rounded(formula: Along, share: float, t: Scalar, y: States) -> Rounded:
+    """Evaluate a formula of states that may be off by a `share`. So close a comparison is a tie."""
+
+    def rule(eqn: JaxprEqn, *inputs: Rounded) -> list[Rounded]:
+        values, name = [value for value, _ in inputs], eqn.primitive.name
+        results = bind(eqn, *values)
+        unsure = [i for i, (_, doubt) in enumerate(inputs) if doubt is not None]
+        if unsure and name in ("le", "ge", "eq"):
+            results[0] |= jnp.abs(values[0] - values[1]) < sum(inputs[i][1] for i in unsure)
+        if not unsure or len(results) > 1 or not jnp.issubdtype(results[0].dtype, jnp.floating):
+            return [(result, None) for result in results]
+
+        def effect(i: int) -> Array:
+            def moved(x: Array) -> Array:
+                return bind(eqn, *values[:i], x, *values[i + 1 :])[0]
+
+            change = jax.jvp(moved, (values[i],), (inputs[i][1],))[1]
+            return jnp.nan_to_num(jnp.abs(change), posinf=0)
+
+        return [(results[0], jnp.maximum(sum(map(effect, unsure)), share * jnp.abs(results[0])))]
+
+    inputs = [(t, None), (y, share * jnp.abs(y))]
+    value, doubt = replay(traced(formula, t, y)[0], inputs, rule, lambda x: (x, None))[0]
+    return value, 0 * value if doubt is None else doubt
+
+
+def _rounding(run: Run, last: int) -> float:
+    """Return the share by which rounding moves the states, as a random walk over the run."""
+    eps = float(jnp.finfo(run.y0.dtype).eps)
+    return max(eps**0.75, 2 * eps * math.sqrt(last))
+
+
+def _first(broken: Bool[Array, " step"], steps: Steps, first: Step, last: int) -> Step:
+    return jnp.where(broken & (steps >= first) & (steps <= last), steps, NEVER).min()
+
+
+def always(run: Run, condition: Along, first: Step, last: int) -> Observer:
+    """Observe that a condition holds, to within rounding."""
+    system, share = system_of(run.problem, 1), _rounding(run, last)
+
+    def holds(t: Scalar, y: States) -> Array:
+        return ((condition(t, y) != 0) | (_rounded(condition, share, t, y)[0] != 0)).all()
+
+    def see(found: Step, steps: Steps, ys: Rows) -> Step:
+        broken = ~jax.vmap(holds)(system.time(steps), ys)
+        return jnp.minimum(found, _first(broken, steps, first, last))
+
+    return Observer(0, last, see(jnp.int32(NEVER), jnp.zeros(1, "int32"), run.y0[None]), see)
+
+
+def never_rising(run: Run, function: Along, first: Step, last: int) -> Observer:
+    """Observe that a function's derivative is not positive: with memory, its Caputo derivative.
+
+    Rises that rounding could each explain are summed, so that a slow climb is found too.
+    """
+    system, share = system_of(run.problem, 1), _rounding(run, last)
+    order = system.order[:1] if run.problem.scheme.memory else jnp.ones(1)
+    history = FastHistory([Convolution(l1_weights)], order, last, run.block, unguarded)
+    lags = np.subtract.outer(*[np.arange(run.block)] * 2)
+    near = system.cast(jnp.where(lags > 0, history.weights[lags - 1, 0, 0], lags == 0))
+
+    def evaluated(steps: Steps, ys: Rows) -> Rounded:
+        values, doubts = jax.vmap(partial(_rounded, function, share))(system.time(steps), ys)
+        return system.cast(values[:, 0]), system.cast(doubts[:, 0])
+
+    def see(seen: Tree, steps: Steps, ys: Rows) -> Tree:
+        found, store, before, doubt, climb = seen
+        values, doubts = evaluated(steps, ys)
+        rises = jnp.diff(values, prepend=before)
+        rises = jnp.where(jnp.isfinite(rises), rises, 0)
+        slopes = product(near, rises) + history.open(store, steps[0]).ravel()
+        doubts = lax.cummax(jnp.maximum(doubts, doubt))
+        sums = climb + jnp.cumsum(jnp.where(steps >= first, slopes, 0))
+        climbs = sums - lax.cummin(jnp.minimum(sums, 0))  # since the sum was lowest
+        broken = (slopes > doubts) | (climbs > doubts * steps ** (1 - order))
+        found = jnp.minimum(found, _first(broken | ~jnp.isfinite(values), steps, first, last))
+        store = history.close(store, rises[::-1, None], None)
+        return found, store, values[-1], doubts[-1], climbs[-1]
+
+    value, doubt = (x[0] for x in evaluated(jnp.zeros(1, "int32"), run.y0[None]))
+    found = jnp.where(jnp.isfinite(value) | (first > 0), NEVER, 0)
+    start = found, history.start(system.cast([0])), value, doubt, system.cast(0)
+    return Observer(0, last, start, see, lambda seen, failed_at: seen[0])
+
+
+class Claims(NamedTuple):
+    """What is claimed of a run of so many steps."""
+
+    steps: int
+    positive: bool
+    regions: tuple[Formula, ...]
+    lyapunov_function: Formula | None
+
+
+def violations(run: Run, claims: Claims, first: Step) -> tuple[Int[Array, " claim"], Step]:
+    """Return the step from `first` on that violates each claim, or −1, and the step of failure."""
+    conditions = [lambda t, y: y >= 0] * claims.positive
+    conditions += [bound(run.problem, region) for region in claims.regions]
+    observers = [always(run, condition, first, claims.steps) for condition in conditions]
+    if claims.lyapunov_function is not None:
+        function = bound(run.problem, claims.lyapunov_function)
+        observers.append(never_rising(run, function, first, claims.steps))
+    found, failed_at = fold(run, together(*observers))
+    failure = jnp.where(failed_at < 0, NEVER, jnp.maximum(failed_at, first))
+    found = jnp.minimum(jnp.stack(found), failure)
+    return jnp.where(found == NEVER, -1, found), failed_at

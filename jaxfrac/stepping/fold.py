@@ -1,0 +1,145 @@
+"""The one loop over time. It owns the blocks of steps, the history and failure."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxfrac.inputs.shapes import Function, Rows, Scalar, Step, Steps, Tree, Truth
+from jaxfrac.memory.history import HISTORIES, Store
+from jaxfrac.problem import system_of
+from jaxfrac.schemes.base import State, Stepper, System
+from jaxfrac.stepping.guards import guarded, unguarded
+from jaxfrac.stepping.memory import Memory
+from jaxfrac.stepping.run import Run
+
+NEVER = np.int32(np.iinfo(np.int32).max)
+_FEW_STATES = 16
+
+
+class Observer(NamedTuple):
+    """Reduces the steps `first` to `last` as they are made, in a state of fixed size.
+
+    `see(seen, steps, ys)` returns the next state. It gets whole blocks, which never hold step 0 and
+    may reach beyond either end. `finish(seen, failed_at)` returns the result.
+    """
+
+    first: int
+    last: int | Step
+    start: Tree
+    see: Callable[[Tree, Steps, Tree], Tree]
+    finish: Callable[[Tree, Step], Tree] = lambda seen, failed_at: seen
+
+
+class _Carry(NamedTuple):
+    state: State
+    store: Store
+    seen: Tree
+    done: Step
+    failed_at: Step
+
+
+def fold(run: Run, observer: Observer) -> tuple[Tree, Step]:
+    """Return what `observer` makes of the run, and the first step that is not finite, or −1."""
+    system = system_of(run.problem, run.horizon or int(observer.last))
+    stepper, call = run.build(system), guarded if run.guard else unguarded
+    memory, places = _memory(run, system, stepper, call), np.arange(1, run.block + 1, dtype="int32")
+
+    def block(watched: bool, now: _Carry) -> _Carry:
+        state, store, seen, done, failed_at = now
+        own, age, length = stepper, done, run.cut and jnp.minimum(run.cut(done), run.block)
+        if run.origin:
+            own, age = run.build(_later(system, run.origin(done))), done - run.origin(done)
+            fresh = own.start(state.y)
+            state, store = chosen(age == 0, (fresh, memory.start(*fresh[:2])), (state, store))
+
+        def advance(state: State, recent: Tree, older: Tree, n: Step) -> State:
+            return own.advance(state, n, memory.past(store, recent, older))
+
+        def step(old: Tree, row: Tree) -> tuple[Tree, Tree]:
+            (before, recent, count), (i, older) = old, row
+            state = call(advance, before, recent, older, age + i, counts=done + i <= observer.last)
+            state = state if length is None else chosen(i <= length, state, before)
+            y = jax.tree.leaves(state.y)[0]
+            shown = y if count is None or (watched and not run.settle) else None
+            return (state, memory.record(recent, state.value), _counted(count, before)), shown
+
+        recent, older = memory.open(store, age)
+        count = None if run.guard or run.problem.scheme.memory else system.cast(1)
+        (state, recent, count), shown = lax.scan(step, (state, recent, count), (places, older))
+        store = memory.close(store, recent, length)
+        end = done + (run.block if length is None else length)
+        failed_at = jnp.minimum(failed_at, _failure(_counted(count, state), shown, done))
+        state, store, shown = run.settle(state, store) if run.settle else (state, store, shown)
+        seen = observer.see(seen, jnp.minimum(done + places, end), shown) if watched else seen
+        return _Carry(state, store, seen, end, failed_at)
+
+    state, sound = call(stepper.start, run.y0), jnp.isfinite(jax.tree.leaves(run.y0)[0]).all()
+    now = _Carry(state, memory.start(*state[:2]), None, jnp.int32(0), jnp.where(sound, NEVER, 0))
+    unseen = max(observer.first - 1, 0) // run.block * run.block
+    now = _repeated(run, partial(block, False), now, unseen)._replace(seen=observer.start)
+    now = _repeated(run, partial(block, True), now, observer.last - unseen)
+    failed_at = jnp.where(now.failed_at <= observer.last, now.failed_at, -1)
+    return observer.finish(now.seen, failed_at), failed_at
+
+
+def _memory(run: Run, system: System, stepper: Stepper, call: Function) -> Memory:
+    kind, rows = HISTORIES[getattr(run.problem.scheme, "history", "fast")], stepper.convolutions
+    return Memory(kind(rows, system.order, system.steps, run.block, call) if rows else None)
+
+
+def _later(system: System, n: Step) -> System:
+    return dataclasses.replace(system, t0=system.t0 + n * system.dt)
+
+
+def _repeated(
+    run: Run, block: Callable[[_Carry], _Carry], now: _Carry, steps: int | Step
+) -> _Carry:
+    if isinstance(steps, int) and not steps:
+        return now
+    if run.cut:
+        return lax.while_loop(lambda now: now.done < steps, block, now)
+    # Reverse mode keeps the carry of each block, and computes its steps again.
+    again = jax.checkpoint(block, prevent_cse=False) if run.guard else block
+    return lax.scan(lambda now, _: (again(now), None), now, length=-(-int(steps) // run.block))[0]
+
+
+def _counted(count: Scalar | None, state: State) -> Scalar | None:
+    """Count a state, from 1. At the first that is not finite, change sign and stop.
+
+    The count is a float, since a loop that mixes floats and integers would not be vectorised.
+    """
+    if count is None:
+        return None
+    y = jax.tree.leaves(state.y)[0]
+    # Either form tests the same. Term by term it fuses with a small step, which a reduction cannot.
+    sound = sum(0 * y, count) > 0 if len(y) <= _FEW_STATES else (count > 0) & jnp.isfinite(y).all()
+    return jnp.where(sound, count + 1, -jnp.abs(count))
+
+
+def _failure(count: Scalar | None, ys: Rows, done: Step) -> Step:
+    if count is not None:
+        return jnp.where(count > 0, NEVER, done - 1 - jnp.int32(count))
+    steps = done + jnp.arange(1, len(ys) + 1, dtype=done.dtype)
+    return jnp.where(jnp.isfinite(ys).all(axis=1), NEVER, steps).min()
+
+
+def chosen(condition: Truth, new: Tree, old: Tree) -> Tree:
+    """Return `new` if the condition holds, else `old`."""
+    return jax.tree.map(partial(jnp.where, condition), new, old)
+
+
+def together(*observers: Observer) -> Observer:
+    """Return one observer whose result lists those of several. Each sees all that any needs."""
+    return Observer(
+        min(x.first for x in observers),
+        max(x.last for x in observers),
+        [x.start for x in observers],
+        lambda seen, *block: [x.see(own, *block) for x, own in zip(observers, seen, strict=True)],
+        lambda seen, at: [x.finish(own, at) for x, own in zip(observers, seen, strict=True)],
+    )

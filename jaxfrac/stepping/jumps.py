@@ -1,0 +1,146 @@
+"""A transform that gives derivatives the effect of a jump in f. It changes no value.
+
+If a change moves the time of a switch by δτ, f gains the impulse −jump·δτ. The step that holds the
+switch is taken again with that impulse as a kick, which is zero but has a derivative. The scheme
+then carries it forward, through its memory too. At order 1 this is the saltation matrix.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxfrac.inputs.shapes import Scalar, States, Step, Tree
+from jaxfrac.model import switches
+from jaxfrac.model.traces import traced
+from jaxfrac.problem import Knob, Problem
+from jaxfrac.problem.views import has_code, reading
+from jaxfrac.schemes.base import Past, State, Stepper, System
+from jaxfrac.stepping.run import Run
+
+_MOST_IN_A_STEP, _HALVINGS = 3, 24
+Impulses = tuple[Float[Array, "event state"], Int[Array, " event"]]  # per level, and its switch
+
+
+def differentiable(run: Run) -> Run:
+    """Return the run with right derivatives where f is infinitely steep, and where it jumps."""
+    scheme = run.problem.scheme
+
+    def build(system: System) -> Stepper:
+        system = dataclasses.replace(system, tame=True)
+        found = switches.Switches(system.f, system.time(0), system.dy0)
+        jumps = scheme.flow and found.known  # A map has no time between its steps.
+        return _with_impulses(run, system, found) if jumps else run.build(system)
+
+    return run._replace(build=build)
+
+
+def _with_impulses(run: Run, system: System, found: switches.Switches) -> Stepper:
+    def kicked(kick: States) -> Stepper:
+        return run.build(dataclasses.replace(system, kick=kick))
+
+    calm = kicked(jnp.zeros_like(system.dy0))
+
+    def start(y0: States) -> State:
+        state = calm.start(y0)
+        return state._replace(extra=(state.extra, lax.stop_gradient(jnp.stack([y0, y0]))))
+
+    def advance(state: State, n: Step, past: Past | None) -> State:
+        (extra, earlier), before = state.extra, lax.stop_gradient(state.y)
+        state = state._replace(extra=extra)
+        after = calm.advance(state, n, past).y
+        # The step before may have felt the switch already, in a predictor. That before it has not.
+        drift = jnp.where(n > 3, earlier[0] - earlier[1], after - before)
+        impulses = _held(lambda *x: _impulses(system, found, n, *x), before, after, drift)
+        levels = found(system.time(n - 1), state.y)[0][impulses[1]]
+        is_map = system.dt == run.problem.scheme.map_step
+        state = kicked(_kick(impulses[0] * ~is_map, levels)).advance(state, n, past)
+        return state._replace(extra=(state.extra, jnp.stack([before, earlier[0]])))
+
+    return Stepper(advance, start, calm.convolutions)
+
+
+def _held(function: Callable[..., Tree], *args: Array) -> Tree:
+    """Return function(*args) as a constant, though it closes over what is differentiated."""
+    program, structured = traced(function, *args)
+    constants, inputs = lax.stop_gradient((program.consts, args))
+    return structured(jax.core.eval_jaxpr(program.jaxpr, constants, *inputs))
+
+
+@jax.custom_jvp
+def _kick(impulses: Float[Array, "event state"], levels: Float[Array, " event"]) -> States:
+    return jnp.zeros_like(impulses[0])
+
+
+@_kick.defjvp
+def _kick_jvp(primals: Tree, tangents: Tree) -> tuple[States, States]:
+    changes = jnp.where(primals[0].any(axis=1), tangents[1], 0)
+    return _kick(*primals), (primals[0] * changes[:, None]).sum(axis=0)
+
+
+def _impulses(
+    system: System, found: switches.Switches, n: Step, before: States, after: States, drift: States
+) -> Impulses:
+    """Locate the switches of step n, and return the kick for a unit change of each level."""
+    dt, scale = system.cast(system.dt), system.step_power(system.order + 1)
+
+    def speed(t: Scalar, y: States) -> States:
+        return jnp.where(system.order == 1, dt * system.f(t, y), drift)
+
+    # A step that ends short of a switch may yet be held back by it, as a stage of it went beyond.
+    t = system.time(n - 1)
+    crossed = (found(t, before)[1] != found(system.time(n), after)[1]).any()
+    end = jnp.where(crossed, after, before + speed(t, before))
+
+    def point(share: Array) -> tuple[Scalar, States]:
+        return system.time(n - 1 + share), system.cast((1 - share) * before + share * end)
+
+    def differs(low: Array, high: Array) -> Array:
+        return found(*point(low))[1] != found(*point(high))[1]
+
+    def halved(_: Step, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        early = differs(ends[0], middle).any()
+        return jnp.where(early, ends[0], middle), jnp.where(early, middle, ends[1])
+
+    def event(now: tuple[Step, Array, Impulses]) -> tuple[Step, Array, Impulses]:
+        i, (low, high) = now[0], lax.fori_loop(0, _HALVINGS, halved, (now[1], one))
+        switch, here = differs(low, high).argmax(), point(low)
+        jump = system.f(*point(high)) - system.f(*here)
+        actual, approach, push = (
+            jax.jvp(lambda *x: found(*x)[0][switch], here, change)[1]
+            for change in ((dt, end - before), (dt, speed(*here)), (0 * dt, scale * jump))
+        )
+        approach = jnp.where(approach * actual > 0, approach, actual)
+        # If the jump turns the orbit back, it slides along the switch, and so must a tangent.
+        slides = (push * actual < 0) & (jnp.abs(push) > jnp.abs(approach))
+        impulse = jump * jnp.where(slides, -0.5 / push, crossed / approach)
+        own = jnp.arange(_MOST_IN_A_STEP) == i
+        impulses = jnp.where(own[:, None] & jnp.isfinite(impulse), impulse, now[2][0])
+        return i + 1, high, (impulses, jnp.where(own, switch, now[2][1]))
+
+    one = jnp.ones_like(system.dt)
+    none = jnp.zeros((_MOST_IN_A_STEP, len(before)), before.dtype), jnp.zeros(_MOST_IN_A_STEP, int)
+    return lax.while_loop(
+        lambda now: (
+            (now[0] < _MOST_IN_A_STEP) & differs(now[1], one).any() & jnp.isfinite(end).all()
+        ),
+        event,
+        (jnp.int32(0), 0 * one, none),
+    )[2]
+
+
+def hidden_switch_warning(problem: Problem) -> Callable[[], None]:
+    """Return a function that warns if derivatives will miss a jump that is out of sight."""
+    read = has_code(problem) and reading(problem, [*map(Knob, problem.params)])
+    if not (read and read.hidden & ~switches.TIME and problem.scheme.flow):
+        return lambda: None
+    return lambda: warnings.warn(
+        "the model compares numbers inside a loop, a branch of lax.cond or an argmax. If f jumps "
+        "there, exponents and gradients miss the jump's effect. Write it with jnp.where.",
+        stacklevel=4,
+    )

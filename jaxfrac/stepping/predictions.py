@@ -1,0 +1,52 @@
+"""Formulas of a run at given times, with their derivatives in some knobs."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxfrac.model.derivatives import tamed
+from jaxfrac.problem import Knob
+from jaxfrac.problem.views import shifted
+from jaxfrac.stepping.formulas import Formula, bound
+from jaxfrac.stepping.jumps import differentiable
+from jaxfrac.stepping.points import cubic_weights
+from jaxfrac.stepping.run import Run, run_of
+from jaxfrac.stepping.saves import Saves, record
+
+Times = Float[Array, " time"]
+
+
+class Observed(NamedTuple):
+    """The steps to run, the formulas to evaluate, and the knobs to differentiate in."""
+
+    steps: int
+    formulas: tuple[Formula, ...]
+    knobs: tuple[Knob, ...]
+
+
+def _values(run: Run, settings: Observed, times: Times) -> Float[Array, "time formula"]:
+    """Between steps, the states are interpolated by cubics."""
+    (ys, _), problem = record(run, Saves(0, 1, settings.steps)), run.problem
+    steps = (times - problem.t0) / problem.dt
+    # The last step at or after the time ends the cubic, so a later blow-up cannot reach it.
+    first = jnp.clip(jnp.ceil(steps - 1e-9).astype(jnp.int32) - 3, 0, settings.steps - 3)
+    weights = jnp.stack(cubic_weights(steps - first - 1), axis=1)
+    y = (weights[..., None] * ys[first[:, None] + jnp.arange(4)]).sum(axis=1).astype(ys.dtype)
+    formulas = (jax.vmap(tamed(bound(problem, formula))) for formula in settings.formulas)
+    return jnp.concatenate([formula(times.astype(y.dtype), y) for formula in formulas], axis=1)
+
+
+def predictions(run: Run, settings: Observed, times: Times) -> tuple[Array, ...]:
+    """Return the values (time, formula), and any slopes (time, formula, knob)."""
+    if not settings.knobs:
+        return (_values(run, settings, times),)
+
+    def moved(shifts: Float[Array, " knob"]) -> tuple[Array, Array]:
+        problem = shifted(run.problem, dict(zip(settings.knobs, shifts, strict=True)))
+        values = _values(differentiable(run_of(problem, run.block)), settings, times)
+        return values, values
+
+    return jax.jacfwd(moved, has_aux=True)(jnp.zeros(len(settings.knobs)))[::-1]

@@ -1,0 +1,73 @@
+"""An observer that saves chosen steps."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Int
+
+from jaxfrac.inputs.errors import whole_number
+from jaxfrac.inputs.shapes import Rows, Step, Steps
+from jaxfrac.problem import Problem
+from jaxfrac.problem.views import steps_to_run
+from jaxfrac.stepping.fold import Observer, fold
+from jaxfrac.stepping.run import Run
+
+
+class Saves(NamedTuple):
+    """Some steps of a run: `first`, then one in `every`, and always `last`."""
+
+    first: int
+    every: int
+    last: int
+
+    @property
+    def size(self) -> int:
+        return -((self.first - self.last) // self.every) + 1
+
+    def steps(self, xp: ModuleType = np) -> Int[np.ndarray, " step"]:
+        return xp.minimum(self.first + self.every * xp.arange(self.size), self.last)
+
+
+def saves_for(problem: Problem, save_every: object) -> Saves:
+    """Return the steps that a whole run saves."""
+    steps = steps_to_run(problem)
+    return Saves(0, min(whole_number("save_every", save_every, 1), steps), steps)
+
+
+def saves_after(transient: object, keep: object, fewest: int = 1) -> Saves:
+    """Return the `keep` steps that follow step `transient`."""
+    transient, keep = whole_number("transient", transient, 0), whole_number("keep", keep, fewest)
+    return Saves(transient + 1, 1, whole_number("transient + keep", transient + keep, 1))
+
+
+def record(run: Run, saves: Saves) -> tuple[Rows, Step]:
+    """Return the saved values, and the step of failure or −1."""
+    return fold(run, saved(run, saves))
+
+
+def saved(run: Run, saves: Saves) -> Observer:
+    """Observe some steps' values, which are NaN from a failure on."""
+    first, every, last = saves
+    offsets = min(every, run.block) * np.arange(-(-run.block // every) + 1, dtype=np.int32)
+
+    def see(rows: Rows, steps: Steps, ys: Rows) -> Rows:
+        # Rows that this block does not reach get wrong values, which a later block overwrites.
+        row = jnp.maximum(-((first - steps[0]) // every), 0)
+        places = jnp.minimum(first - steps[0] + every * row + offsets, last - steps[0])
+        picked = ys.at[places].get(mode="clip")
+        if not run.guard:
+            return lax.dynamic_update_slice_in_dim(rows, picked, row, 0)
+        # To overwrite rows, reverse mode would copy them all at each block. Adding to them is free.
+        picked = jnp.where((places < run.block)[:, None], picked, 0)
+        whole_rows = lax.ScatterDimensionNumbers((0, 1), (), (0,))
+        return lax.scatter_add(rows, row[None], picked, whole_rows)
+
+    def finish(rows: Rows, failed_at: Step) -> Rows:
+        sound = (failed_at < 0) | (saves.steps(jnp) < failed_at)
+        return jnp.where(sound[:, None], rows[: saves.size], jnp.nan)
+
+    rows = jnp.pad(run.y0[None][: first == 0], ((0, saves.size + len(offsets)), (0, 0)))
+    return Observer(first, last, rows, see, finish)

@@ -1,0 +1,86 @@
+"""The solution of one run."""
+
+import enum
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxfrac.inputs.errors import unknown
+from jaxfrac.inputs.shapes import Rows, Step
+from jaxfrac.inputs.values import is_traced
+from jaxfrac.problem import Problem
+from jaxfrac.stepping.jumps import differentiable
+from jaxfrac.stepping.run import Run
+from jaxfrac.stepping.saves import Saves, record
+
+
+class Status(enum.IntEnum):
+    """How a run ended. As text, it says what to try."""
+
+    OK = 0
+    DIVERGED = 1
+    NEWTON_FAILED = 2
+    BAD_START = 3
+
+    def __str__(self) -> str:
+        return (
+            "ok",
+            "diverged: a value became infinite or NaN. Try a smaller dt or an implicit scheme.",
+            "Newton's method found no next step. Try a smaller dt; the solution may blow up.",
+            "not started: a traced y0, order or dt is outside the scheme's range.",
+        )[self]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """One run: `t`, `y` (time, state), and `solution["x"]` for the state x.
+
+    `failed_at` is the first step whose values are not finite, or −1. Values from there on are NaN.
+    """
+
+    t: Float[Array, "*member time"]
+    y: Float[Array, "*member time state"]
+    failed_at: Int[Array, " *member"]
+    problem: Problem
+    save_every: int = field(metadata={"static": True})
+
+    @property
+    def ok(self) -> Array:
+        """Whether the run reached its end."""
+        return self.failed_at < 0
+
+    @property
+    def status(self) -> Status | Int[Array, " *member"]:
+        """A `Status`; when traced or batched, an array of their codes."""
+        failure = Status.NEWTON_FAILED if self.problem.scheme.implicit else Status.DIVERGED
+        code = jnp.select([self.ok, self.failed_at == 0], [0, int(Status.BAD_START)], int(failure))
+        return code if is_traced(code) or code.ndim else Status(int(code))
+
+    def __getitem__(self, state: str) -> Array:
+        states = self.problem.model.states
+        if state not in states:
+            raise unknown(state, "a state", states)
+        return self.y[..., states.index(state)]
+
+    def __repr__(self) -> str:
+        if not isinstance(self.y, Array) or is_traced(self.y) or self.y.ndim != 2:
+            return f"Solution(y={self.y!r})"
+        import pandas as pd  # Slow to import.
+
+        ending = "ok" if self.ok else f"at step {self.failed_at}, {self.status!s}"
+        rows = np.column_stack([self.t, self.y])
+        table = pd.DataFrame(rows, columns=["t", *self.problem.model.states])
+        shown = table.to_string(index=False, max_rows=8, max_cols=9)
+        return f"Solution of {len(rows):,} points: {ending}\n{shown}"
+
+
+def trajectory(run: Run, settings: tuple[Saves, bool]) -> tuple[Float[Array, " time"], Rows, Step]:
+    """Return the times, values and failure of a run, which may be one that is differentiated."""
+    saves, traced = settings
+    times = run.problem.t0 + saves.steps(jnp) * run.problem.dt
+    return times, *record(differentiable(run)._replace(guard=True) if traced else run, saves)
