@@ -20,15 +20,17 @@ EXTENDING = ROOT / "docs" / "architecture.md"
 PAGES.remove(EXTENDING)
 WITH_CODE = [page for page in PAGES if re.search(r"```(?!text)\w", page.read_text("utf-8"))]
 STUDIES = sorted((ROOT / "configs").rglob("*.toml"))
-QUICK = [path for path in STUDIES if path.stem not in ("chen_order", "lynx_hare")]
+DEMO = ROOT / "configs" / "eco_epidemic.toml"
 
 
-@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", quick_only(WITH_CODE, ROOT / "README.md"), ids=lambda page: page.stem
+)
 def test_a_page_runs(page, tmp_path):
     assert run_page(page, tmp_path) > 0
 
 
-@pytest.mark.parametrize("path", quick_only(STUDIES, *QUICK), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", quick_only(STUDIES, DEMO), ids=lambda path: path.stem)
 def test_a_study_runs_with_fewer_members(path, tmp_path):
     text = re.sub(r"count = \d+", "count = 4", path.read_text("utf-8"))
     text = re.sub(r'path = "', f'path = "{path.parent.as_posix()}/', text)

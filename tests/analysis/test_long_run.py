@@ -93,6 +93,7 @@ def test_a_closed_epidemic_burns_out():
     assert (found.extinct == [False, True, False]).all()
 
 
+@pytest.mark.slow
 def test_an_angle_that_turns_unevenly_is_periodic():
     p = problem([0], {"w": 2}, a="w - sin(a)")
     found = jf.regimes(p, {"w": [0.5, 2]}, transient=1000, steps=3000)

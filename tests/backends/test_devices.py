@@ -45,7 +45,7 @@ def test_three_devices_give_the_answers_of_one(tmp_path, names):
     assert_same(jf.load(tmp_path / "two.nc"), JOBS["diagram"]())
 
 
-@pytest.mark.parametrize("name", quick_only(JOBS, "ensemble", "diagram", "exponents"))
+@pytest.mark.parametrize("name", quick_only(JOBS, "ensemble"))
 def test_the_gpu_plan_gives_the_answers_of_the_cpu_plan(name, monkeypatch):
     expected = JOBS[name]()
     monkeypatch.setenv("JAXFRAC_PLAN", "gpu")
@@ -160,6 +160,7 @@ def test_every_scheme_and_its_gradient_lower_for_cuda(scheme, lowering):
     lowers_for_cuda(jax.grad(lambda problem: jf.solve(problem).y.sum()), problem)
 
 
+@pytest.mark.slow
 def test_every_job_lowers_for_cuda(lowering):
     for name in JOBS.keys() - {"stability"}:
         lowering(JOBS[name])

@@ -45,6 +45,7 @@ def test_a_cluster_gives_the_answers_of_one_machine(client, monkeypatch, names):
         assert_same(JOBS[name](client=client), expected[name])
 
 
+@pytest.mark.slow
 def test_workers_compile_a_python_model_once(client):
     def compilations():
         from jaxfrac.backends.xla import _compiled
@@ -205,6 +206,7 @@ def test_a_lost_scheduler_is_reported_as_a_fault_of_the_system():
         JOBS["no sweep"](client=Scheduler(CancelledError()))
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing(client, tmp_path, monkeypatch):
     def job(**place):
         sweep = {"r": np.linspace(3, 4, 32_768)}

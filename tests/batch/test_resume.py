@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from marks import quick_only
 from sweeps import JOBS, LOGISTIC
 
 import jaxfrac as jf
@@ -73,6 +74,7 @@ def assert_finished(study):
         xr.testing.assert_equal(jf.load(out / name), diagram())
 
 
+@pytest.mark.slow
 def test_a_run_killed_again_and_again_resumes_to_the_same_bits(study):
     for share, blow in ((0.01, signal.SIGKILL), (0.3, signal.SIGINT), (0.6, signal.SIGKILL)):
         run = start(study)
@@ -112,7 +114,7 @@ def test_a_full_disk_loses_nothing(study, computed, monkeypatch):
     assert_finished(study)
 
 
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("name", quick_only(JOBS, "diagram", "python"))
 def test_every_job_finds_its_checkpoint(name, tmp_path, computed):
     first = JOBS[name](checkpoint=tmp_path)
     computed.clear()
@@ -134,6 +136,7 @@ def test_damaged_pieces_alone_are_computed_again(tmp_path, computed):
     assert len(computed) == 4
 
 
+@pytest.mark.slow
 def test_changed_work_reuses_nothing(tmp_path, computed):
     def python(shift):
         model = jf.Model(lambda t, y, p: p["r"] * y * (1 - y) - shift, ["x"], {"r": 1})

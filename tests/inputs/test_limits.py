@@ -64,6 +64,7 @@ CASES = [
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
+@pytest.mark.slow
 def test_refusals_under_a_cap(tmp_path):
     paths = [tmp_path / f"{i}.{suffix}" for i, (suffix, *_) in enumerate(CASES)]
     for path, (_, text, _) in zip(paths, CASES, strict=True):

@@ -30,6 +30,7 @@ def listed(by_knob):
     return list(by_knob.values())
 
 
+@pytest.mark.slow
 def test_lynx_and_hare():
     found = jf.fit(LYNX, PELTS, FREE, "log")
     expected = (0.54016, 0.02717, 0.79639, 0.02369, 34.6024, 5.8445)
@@ -106,6 +107,7 @@ def test_a_line_with_uneven_repeated_and_missing_times():
     assert again.to_dataset().identical(found.to_dataset())
 
 
+@pytest.mark.slow
 def test_the_other_losses():
     errors = np.linspace(1, 3, 10)
     weighted = jf.fit(LINE, DATA | {"sd": errors}, BOTH, "weighted", errors={"y": "sd"})
@@ -132,6 +134,7 @@ def test_experiments_share_parameters_and_observe_a_formula():
     assert [p.y0[0] for p in found.problems.values()] == pytest.approx([2, 30, 7])
 
 
+@pytest.mark.slow
 def test_starts_that_blow_up_are_counted():
     p = jf.Problem(jf.Model.from_equations({"y": "k*y^2"}, {"k": 1}), [1], dt=0.01, scheme="rk4")
     found = jf.fit(p, {"t": T, "y": 1 / (1 + T)}, {"k": (-3, 3)})
@@ -140,6 +143,7 @@ def test_starts_that_blow_up_are_counted():
         jf.fit(p, DATA, {"k": (5, 6)})
 
 
+@pytest.mark.slow
 def test_warnings(decay):
     with pytest.warns(UserWarning, match="on a bound: k"):
         assert jf.fit(LINE, DATA, BOTH | {"k": (0.1, 2)}).values["k"] == 2

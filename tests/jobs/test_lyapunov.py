@@ -77,6 +77,7 @@ def test_the_uncertainty_is_the_scatter_between_orbits():
 
 
 @pytest.mark.parametrize(("scheme", "dt"), [("rk4", 0.01), ("pece", 0.001)])
+@pytest.mark.slow
 def test_lorenz(scheme, dt):
     p = LORENZ.replace(scheme=scheme, dt=dt)
     found = jf.lyapunov(p, transient=10_000, steps=10**6, count=3)
@@ -85,6 +86,7 @@ def test_lorenz(scheme, dt):
     assert float(found.dimension) == pytest.approx(2.06, abs=0.005)
 
 
+@pytest.mark.slow
 def test_lorenz_and_chen_with_full_memory():
     lorenz = jf.lyapunov(LORENZ.replace(order=0.995), transient=5000, steps=400_000, count=3)
     assert lorenz.exponent[0] == pytest.approx(0.89, abs=0.03)
@@ -118,6 +120,7 @@ def test_a_stable_equilibrium_gives_a_power_law(decay):
     assert found.exponent.item() == pytest.approx(-0.7 * np.log(2) / 1000, rel=0.02)
 
 
+@pytest.mark.slow
 def test_full_memory_agrees_with_a_direct_tangent_and_with_two_nearby_orbits():
     p, start, end = CHEN.replace(order=(0.9, 0.95, 0.88), steps=1500), 301, 1500
     direction = np.linalg.qr(np.random.RandomState(0).standard_normal((3, 1)))[0][:, 0]

@@ -20,6 +20,7 @@ def test_the_logistic_map():
     assert abs(found.zero_one[:5]).max() < 0.2 and found.zero_one[5] > 0.9
 
 
+@pytest.mark.slow
 def test_the_eco_epidemic_scan_is_quasi_periodic_where_the_paper_says_chaos(eco):
     circle = np.linspace(0.016, 0.048, 65)
     steps = [0.01, 0.0149, *circle, 0.049, 0.0525, 0.0539, 0.054]
@@ -43,6 +44,7 @@ def test_flows_count_their_period_in_loops():
     assert found.zero_one[:3].max() < 0.3 and found.zero_one[3] > 0.8
 
 
+@pytest.mark.slow
 def test_a_cycle_and_a_torus_of_a_forced_flow():
     forced = model({"b": 0}, x="-x + sin(t) + b*sin(sqrt(2)*t)")
     p = jf.Problem(forced, [0], order=0.8, dt=0.05)
@@ -51,6 +53,7 @@ def test_a_cycle_and_a_torus_of_a_forced_flow():
     assert found.period_time[0] == pytest.approx(2 * np.pi, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_below_order_1_limits_are_approached_by_a_power_law():
     p = jf.Problem(jf.models.brusselator, (1, 1), dt=0.01)
     found = jf.regimes(p, {"order": [0.5, 0.62, 0.75, 0.9]}, transient=10_000, steps=10_000)
@@ -61,6 +64,7 @@ def test_below_order_1_limits_are_approached_by_a_power_law():
     assert found.extinct.values.tolist() == [[False, False], [False, True]]
 
 
+@pytest.mark.slow
 def test_the_fractional_logistic_map():
     logistic = model({"mu": 1}, x="mu*x*(1 - x)")
     p = jf.Problem(logistic, [0.3], dt=1, scheme="grunwald_letnikov")
@@ -72,6 +76,7 @@ def test_the_fractional_logistic_map():
     assert found.period.values.tolist() == [0, 2, 4, 0, 0]
 
 
+@pytest.mark.slow
 def test_growth_is_neither_chaos_nor_rest():
     p = jf.Problem(model({"a": 0}, x="a*x + 1"), [1], order=0.5, dt=0.01)
     found = jf.regimes(p, {"a": [0, 1]}, transient=1000, steps=2000)
@@ -128,6 +133,7 @@ def test_basins_of_a_point_a_cycle_and_infinity():
         (jf.Problem(model(x="1 - x", y="-y"), (0, 0), order=0.5, dt=0.1), 1),
     ],
 )
+@pytest.mark.slow
 def test_chaos_and_a_slow_approach_do_not_split_an_attractor(problem, attractors):
     grid = np.linspace(-1.1, 1, 12)
     found = jf.basins(problem, {"y0.x": grid, "y0.y": grid / 3}, transient=20_000, keep=10_000)

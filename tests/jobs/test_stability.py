@@ -138,6 +138,7 @@ def test_a_sweep_follows_an_equilibrium_that_moves():
     assert gone.ok.values.tolist() == [False, True] and gone.x[1] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_jurys_conditions_agree_with_the_multipliers():
     random = np.random.default_rng(0)
     for size in (1, 2, 3, 5):

@@ -94,6 +94,7 @@ def test_any_text_gives_a_number_or_an_input_error(text):
 
 
 @pytest.mark.parametrize("scheme", quick_only(["pece", "piecewise_constant"], "piecewise_constant"))
+@pytest.mark.slow
 def test_a_large_model_is_evaluated_by_the_forms_of_its_equations(scheme, monkeypatch):
     forms = (
         "{r:.3f}*u{i}*(1 - u{i}²) + k*(u{j} - u{i})*cos(pi*t)",

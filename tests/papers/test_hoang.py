@@ -7,6 +7,8 @@ from scipy.optimize import brentq
 
 import jaxfrac as jf
 
+pytestmark = pytest.mark.slow
+
 SET_2 = jf.Problem(jf.models.two_stage, (25, 10), order=0.8, dt=0.1, steps=10, scheme="nsfd")
 SET_1 = SET_2.replace(alpha=25, beta=70, F=0.75, delta=1.6, order=0.5, dt=1, steps=30)
 PRINTED = jf.schemes.get("nsfd", correction="none")

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxfrac as jf
 
+pytestmark = pytest.mark.slow
+
 E1 = {"r": 2, "K": 40, "lam": 0.005, "m": 0.52, "mu": 0.28, "a": 15, "theta": 0.189, "d": 0.09}
 E2_TABLE = E1 | {"K": 200, "lam": 0.015, "theta": 0.08}
 E2_FIGURE = E2_TABLE | {"lam": 0.005}

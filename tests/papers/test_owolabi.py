@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import jaxfrac as jf
 
+pytestmark = pytest.mark.slow
+
 HOST, BAILEY = jf.models.host_parasitoid, jf.models.nicholson_bailey
 FIGURES = [
     (HOST, 0.88, (3.7, 0.7, 2.5, 0.5, 0.1), (6.035635, 2.489549), 1.057933),

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import jaxfrac as jf
 
+pytestmark = pytest.mark.slow
+
 BASE = jf.Problem(jf.models.logistic_lotka_volterra, (0.2, 0.3), dt=0.25, t_end=300)
 GRID = np.linspace(0.02, 0.98, 17)
 D, L = (x.ravel() for x in np.meshgrid(GRID, GRID))

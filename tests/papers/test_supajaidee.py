@@ -1,9 +1,12 @@
 """Supajaidee and Moonchai: the four equilibria, Theorems 4.2 to 4.5, and the two forms."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxfrac as jf
+
+pytestmark = pytest.mark.slow
 
 BASE = jf.Problem(jf.models.mutualism, (110, 70), order=0.5, dt=0.1, t_end=100)
 STARTS = {"y0.x1": [0.5, 20, 88, 300], "y0.x2": [0.5, 20, 68, 300]}

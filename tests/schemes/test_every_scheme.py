@@ -83,7 +83,7 @@ def classical(name, h=0.05):
     return np.array(ys)
 
 
-@pytest.mark.parametrize("name", quick_only(NAMES, "map", "rk4", "pece", "trapezoid", "nsfd"))
+@pytest.mark.parametrize("name", quick_only(NAMES, "map", "pece"))
 def test_a_batch_equals_a_loop_beside_a_member_that_fails(name):
     members = {"a": [0.8, 0.5, 0.7], "y0.x": [1.5, 1, 1e60], "p": [0, 0, 1]}
     if name in FRACTIONAL:
@@ -98,7 +98,7 @@ def test_a_batch_equals_a_loop_beside_a_member_that_fails(name):
     assert np.isfinite(runs.y[2, :failed_at]).all() and np.isnan(runs.y[2, failed_at:]).all()
 
 
-@pytest.mark.parametrize("name", quick_only(NAMES, "piecewise_constant", "pece", "l1"))
+@pytest.mark.parametrize("name", quick_only(NAMES, "piecewise_constant", "pece"))
 def test_gradients(name):
     p = problem(name)
     knobs = ["a", "y0.x", "p"] + ["dt"] * (name != "map")
@@ -137,7 +137,7 @@ def test_forward_mode_equals_reverse_mode(name):
         assert_allclose(forward, reverse, rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize("name", quick_only(WITH_HISTORY, "pece", "l1", "grunwald_letnikov"))
+@pytest.mark.parametrize("name", quick_only(WITH_HISTORY, "pece"))
 def test_fast_history_equals_the_direct_sum(name):
     direct = jf.schemes.get(name, history="direct")
     orders = [0.05, 0.5, (0.95, 0.3), 1] + [(1.2, 0.8), (1.95, 1)] * (name in ABOVE_ONE)

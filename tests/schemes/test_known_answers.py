@@ -78,6 +78,7 @@ def test_classical_slopes(decay, name, slope):
 
 
 @pytest.mark.parametrize(("name", "slope"), [("trapezoid", lambda a: 2), ("l1", lambda a: 2 - a)])
+@pytest.mark.slow
 def test_slopes_on_a_smooth_problem(name, slope):
     model = jf.Model.from_equations({"y": "24/gamma(5 - order)*t^(4 - order) + t^8 - y^2"})
     for order in (0.3, 0.6, 0.9):
@@ -86,6 +87,7 @@ def test_slopes_on_a_smooth_problem(name, slope):
         assert study.observed_order[-1] == pytest.approx(slope(order), abs=0.2)
 
 
+@pytest.mark.slow
 def test_value_and_derivative_in_the_order(decay):
     p = jf.Problem(decay, [1], dt=1e-4, t_end=1)
     end = jax.jit(jax.jacfwd(lambda a: (jf.solve(p.replace(order=a)).y[-1, 0],) * 2, has_aux=True))
@@ -102,6 +104,7 @@ def test_value_and_derivative_in_the_order(decay):
         (320, (2.96893e-4, -7.66308e-6)),
     ],
 )
+@pytest.mark.slow
 def test_problem_of_diethelm_ford_and_freed(steps, errors):
     text = (
         "40320/gamma(9 - a)*t^(8 - a) - 3*gamma(5 + a/2)/gamma(5 - a/2)*t^(4 - a/2)"
@@ -138,6 +141,7 @@ def test_three_steps_reach_three_tenths(decay):
         if name != "map"
     ],
 )
+@pytest.mark.slow
 def test_a_blow_up_spoils_no_value_or_gradient_of_a_neighbour(name):
     model = jf.Model.from_equations({"y": "p*y^2"}, {"p": 1})
     p = jf.Problem(model, [1], dt=0.002, t_end=2, scheme=name)

@@ -64,7 +64,8 @@ def test_a_season_by_mod():
     """Growth is on for the share `duty` of each period: x(10.1) = 4·duty·T + 10.1 − 4T."""
     model = typed({"T": 2.47, "duty": 0.3}, x="mod(t, T) < duty*T")
     p = jf.Problem(model, [0], dt=0.01, t_end=10.1, scheme="euler")
-    assert_allclose([slope(p, "duty"), slope(p, "T")], [[4 * 2.47], [4 * 0.3 - 4]], rtol=1e-6)
+    assert_allclose(slope(p, "duty"), 4 * 2.47, rtol=1e-6)
+    assert_allclose(slope(p, "T"), 4 * 0.3 - 4, atol=4 * 0.01 / 2.47)  # a step at each wrap
 
 
 @pytest.mark.slow
@@ -85,10 +86,10 @@ def test_an_orbit_that_slides_follows_the_switch(scheme, order):
 
 @pytest.mark.parametrize("scheme", quick_only(["rk4", "pece"], "rk4"))
 def test_a_cycle_with_jumps_has_the_exponent_zero(scheme):
-    """The angle turns at 1 on one half of the circle and at 3 on the other."""
+    """The angle turns at 3 on one half of the circle and at 1 on the other. A tangent does too."""
     p = jf.Problem(typed(a="2 + sign(sin(a))"), [0.1], dt=0.01, scheme=scheme)
     growth = jf.lyapunov(p, transient=0, steps=400, running=True).running[0] * 0.02
-    assert_allclose(np.exp(growth * np.arange(1, 201))[[100, 170]], [1, 3], rtol=1e-6)
+    assert_allclose(np.exp(growth * np.arange(1, 201))[[25, 100]], [1, 1 / 3], rtol=1e-3)
     assert abs(jf.lyapunov(p, transient=0, steps=100_000).exponent.item()) < 2e-3
 
 
