@@ -28,10 +28,13 @@ class Points(NamedTuple):
     last: States
 
 
-def _kept(values: Array, count: Step, hits: Bool[Array, " step"], new: Array) -> tuple[Array, Step]:
-    counts = count + jnp.cumsum(hits, dtype=count.dtype)
-    rows = jnp.where(hits, (counts - 1) % len(values), len(values))
-    return values.at[rows].set(new, mode="drop"), counts[-1]
+def _kept(values: Array, count: Array, hits: Array, new: Array) -> tuple[Array, Array]:
+    """Append the hits, for all columns or for each. No two are neighbours, so steps go in pairs."""
+    new, hits = jnp.where(hits[::2], new[::2], new[1::2]), hits[::2] | hits[1::2]
+    rows = count % len(values) + jnp.cumsum(hits, 0, count.dtype) - 1
+    rows = jnp.where(hits, jnp.where(rows < len(values), rows, rows - len(values)), len(values))
+    places = (rows, jnp.arange(len(count))) if count.ndim else rows[:, 0]
+    return values.at[places].set(new, mode="drop"), count + hits.sum(0, count.dtype).squeeze()
 
 
 def _sliding(
@@ -64,7 +67,7 @@ def peaks(run: Run, window: Saves, room: int) -> Observer:
         if run.problem.scheme.flow:  # The vertex of the parabola through the three points.
             rise, fall = top - before, top - after
             top = top + jnp.nan_to_num((rise - fall) / (rise + fall) * (rise - fall) / 8)
-        return jax.vmap(_kept, (1, 0, 1, 1), (1, 0))(values, count, hits, top)
+        return _kept(values, count, hits, top)
 
     def finish(seen: Tree, failed_at: Step) -> Points:
         values, count, last = sliding.finish(seen, failed_at)
@@ -98,7 +101,8 @@ def crossings(run: Run, window: Saves, room: int, height: Height) -> Observer:
         share = _root(near.T) if run.problem.scheme.flow else jnp.ones(len(steps), near.dtype)
         points = sum(w[:, None] * around[:, i] for i, w in enumerate(cubic_weights(share)))
         since = (steps - 2 - window.first) + share
-        return _kept(values, count, hits, jnp.column_stack([points, since]).astype(values.dtype))
+        new = jnp.column_stack([points, since]).astype(values.dtype)
+        return _kept(values, count, hits[:, None], new)
 
     empty = jnp.full((room, len(run.y0) + 1), jnp.nan), jnp.int32(0)
     return _sliding(run, window, 4, empty, see)
