@@ -51,6 +51,13 @@ def tuned(tile: Function, members: int = 1) -> Function:
     return run
 
 
+def _counts(eqn: Operation) -> bool:
+    """Say whether an operation reduces integers, which XLA always does itself."""
+    return (
+        eqn.primitive.name in ("reduce_sum", "reduce_min") and eqn.outvars[0].aval.dtype.kind == "i"
+    )
+
+
 def _as_call(function: Function, **attributes: str) -> Function:
     """Return `function` as a call that XLA keeps whole."""
 
@@ -105,7 +112,8 @@ class _Tuner:
         return [self.turn_back(result, turned)]
 
     def loop(self, eqn: Operation, *args: Array) -> list[Array]:
-        keys, inside = _BODIES[eqn.primitive.name], {x.primitive.name for x in operations(eqn)}
+        keys = _BODIES[eqn.primitive.name]
+        inside = {x.primitive.name for x in operations(eqn) if not _counts(x)}
         *conditions, body = (eqn.params[key] for key in keys)
         inputs = [*(conditions[0].in_avals[: eqn.params["cond_nconsts"]] if conditions else ())]
         inputs += body.in_avals

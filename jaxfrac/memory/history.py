@@ -55,6 +55,7 @@ class History(abc.ABC):
             for functions in zip(*rows, strict=True)
         )
         self.first = first if any(row.first for row in rows) else None
+        self.near = self.weights[: block - 1]  # Cut here, or each step's gradient would span all.
 
     @abc.abstractmethod
     def _lags(self) -> Float[np.ndarray, " lag"]:
@@ -70,7 +71,7 @@ class History(abc.ABC):
 
     def within(self, recent: Recent) -> Sums:
         """Return the sums over the block's values so far."""
-        near = _like(recent[0], self.weights[: self.block - 1])
+        near = _like(recent[0], self.near)
         # Term by term, XLA fuses this with the step, which it would not do for a reduction.
         terms = (weights * values for weights, values in zip(near, recent, strict=False))
         return sum(terms, jnp.zeros((), recent.dtype))

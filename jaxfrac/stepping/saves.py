@@ -52,22 +52,24 @@ def saved(run: Run, saves: Saves) -> Observer:
     """Observe some steps' values, which are NaN from a failure on."""
     first, every, last = saves
     offsets = min(every, run.block) * np.arange(-(-run.block // every) + 1, dtype=np.int32)
+    lead = run.block if every == 1 else 0  # Whole blocks need no picking, but room before `first`.
 
-    def see(rows: Rows, steps: Steps, ys: Rows) -> Rows:
-        # Rows that this block does not reach get wrong values, which a later block overwrites.
+    def pick(steps: Steps, ys: Rows) -> tuple[Step, Rows]:
         row = jnp.maximum(-((first - steps[0]) // every), 0)
         places = jnp.minimum(first - steps[0] + every * row + offsets, last - steps[0])
         picked = ys.at[places].get(mode="clip")
-        if not run.guard:
-            return lax.dynamic_update_slice_in_dim(rows, picked, row, 0)
+        return row, jnp.where((places < run.block)[:, None], picked, 0) if run.guard else picked
+
+    def see(rows: Rows, steps: Steps, ys: Rows) -> Rows:
+        row, ys = (jnp.maximum(steps[0] - first + lead, 0), ys) if lead else pick(steps, ys)
+        if not run.guard:  # Rows that this block does not reach are overwritten by a later one.
+            return lax.dynamic_update_slice_in_dim(rows, ys, row, 0)
         # To overwrite rows, reverse mode would copy them all at each block. Adding to them is free.
-        picked = jnp.where((places < run.block)[:, None], picked, 0)
-        whole_rows = lax.ScatterDimensionNumbers((0, 1), (), (0,))
-        return lax.scatter_add(rows, row[None], picked, whole_rows)
+        return lax.scatter_add(rows, row[None], ys, lax.ScatterDimensionNumbers((0, 1), (), (0,)))
 
     def finish(rows: Rows, failed_at: Step) -> Rows:
         sound = (failed_at < 0) | (saves.steps(jnp) < failed_at)
-        return jnp.where(sound[:, None], rows[: saves.size], jnp.nan)
+        return jnp.where(sound[:, None], rows[lead : lead + saves.size], jnp.nan)
 
-    rows = jnp.pad(run.y0[None][: first == 0], ((0, saves.size + len(offsets)), (0, 0)))
+    rows = jnp.pad(run.y0[None][: first == 0], ((lead, saves.size + len(offsets)), (0, 0)))
     return Observer(first, last, rows, see, finish)
