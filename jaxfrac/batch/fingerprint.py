@@ -13,12 +13,15 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
+from jaxfrac.backends.base import Kernel
 from jaxfrac.batch.members import Members
 from jaxfrac.batch.work import Work
 from jaxfrac.model.equations import Expression
 from jaxfrac.model.model import digest_of
+from jaxfrac.model.traces import digest
 from jaxfrac.problem import Problem
 from jaxfrac.problem.views import CLOCK
+from jaxfrac.stepping.run import run_of
 
 # The fields that format 1 names by their place. A later one counts only if it is not its default.
 _FORMAT_1 = ("states", "formulas", "terms", "history", "correction", "split", "denominator")
@@ -37,10 +40,17 @@ def _plain(value: object) -> object:
     return [*(item for x, item in pairs if x.name in _FORMAT_1), *later]
 
 
+def _computed(problem: Problem, kernel: Kernel) -> object:
+    """Name a kernel of the core by its settings, and any other by the program that it is now."""
+    if kernel.function.__module__.startswith("jaxfrac.stepping."):
+        return kernel.settings
+    return digest(lambda: kernel.function(run_of(problem, 8), kernel.settings, *kernel.shared))
+
+
 def fingerprint(problem: Problem, members: Members, work: Work) -> str:
     """Return the name of this work's folder in a checkpoint. The problem is a bare one."""
     model, scheme, known = problem.model, problem.scheme, digest_of(problem.model)
-    settings, shared, more = work.key or (work.kernel.settings, work.kernel.shared, ())
+    settings, shared, more = work.key or (_computed(problem, work.kernel), work.kernel.shared, ())
     system = [known, model.states] if known else [model.rhs, model.splits, scheme]
     code = json.dumps([*system, settings], default=_plain)
     code += "mended" * bool(re.search(_ARCS, code, re.IGNORECASE))
@@ -49,7 +59,7 @@ def fingerprint(problem: Problem, members: Members, work: Work) -> str:
     arrays = [*map(np.asarray, leaves), *members.knobs.values()]
     names = [scheme.name, problem.dtype.name, sorted(problem.params), [*knobs]]
     rest = [members.paired, more, [x.shape for x in arrays]]
-    digest = hashlib.sha256(json.dumps([code, names, rest]).encode())
+    named = hashlib.sha256(json.dumps([code, names, rest]).encode())
     for array in arrays:
-        digest.update(np.ascontiguousarray(array, "<f8").data)
-    return f"{work.name}-{digest.hexdigest()[:24]}"
+        named.update(np.ascontiguousarray(array, "<f8").data)
+    return f"{work.name}-{named.hexdigest()[:24]}"

@@ -54,12 +54,13 @@ _JOBS: dict[str, Job] = {}
 
 def names() -> list[str]:
     """Return the names of all jobs, without importing them."""
-    return [module.name for module in pkgutil.iter_modules(__path__)]
+    return sorted({*_JOBS, *(module.name for module in pkgutil.iter_modules(__path__))})
 
 
 def get(name: str) -> Job:
     """Return the job of this name."""
-    importlib.import_module(f"{__name__}.{name}")
+    if name not in _JOBS:
+        importlib.import_module(f"{__name__}.{name}")
     return _JOBS[name]
 
 

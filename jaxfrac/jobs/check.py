@@ -88,7 +88,7 @@ def check(
         violated_at, failed_at = batch.run(work)
         variables: Variables = {
             "holds": (("claim",), violated_at < 0),
-            "violated_at": (("claim",), violated_at),
+            "violated_at": (("claim",), violated_at.astype(int)),
         }
         arguments = {"positive": positive, "region": region, "transient": transient}
         arguments["lyapunov_function"] = lyapunov_function

@@ -52,7 +52,8 @@ def stability(batch: Batch, *, near: object = None) -> Callable[[], xr.Dataset]:
         # Checkpoints from before totals were kept hold other equilibria, under the plain name.
         some = grid.at(np.linspace(0, grid.size - 1, min(grid.size, chunk, 1024)).astype(int))
         name = "stability" + "_in_plane" * bool(Equation(problem, some).totals.size)
-        work = Work(name, Kernel(_tested, len(parts), (point,)), _tested, chunk)
+        kernel = Kernel(_tested, len(parts), (point,))
+        work = Work(name, kernel, _tested, chunk, (kernel.settings, kernel.shared, ()))
         y, ok, *found = batch.run(work)
         variables = by_state(problem, (), y)
         variables |= {name: ((), x) for name, x in zip(parts, found, strict=True)}

@@ -1,5 +1,6 @@
 """Pictures of trajectories, and of where they end."""
 
+import itertools
 from collections.abc import Sequence
 
 import matplotlib as mpl
@@ -82,9 +83,14 @@ def trajectories(data: xr.Dataset) -> Figure:
 
 
 def values(data: xr.Dataset, names: Sequence[str] = (), prefix: str = "") -> Figure:
-    """Draw variables with one value for each member against the knobs; by default, all of them."""
-    single = (str(k) for k, x in data.items() if x.dtype.kind == "f" and x.dims == data["ok"].dims)
-    states = names or list(single)
+    """Draw variables against the knobs; by default all, with a panel for each of their values."""
+    each = {
+        f"{name}{list(i) or ''}": x[(..., *i)].reset_coords(drop=True).astype(float)
+        for name, x in data.items()
+        if not names and name not in ("ok", "failed_at")
+        for i in itertools.islice(np.ndindex(x.shape[data["ok"].ndim :]), c.MOST_PANELS + 1)
+    }
+    data, states = data.assign(each), names or list(each)
     if c.is_plane(data):
         figure, axes = c.panels(c.title(data), states, "")
         for state, ax in axes.items():

@@ -1,4 +1,4 @@
-"""The contract between a scheme and the driver.
+"""The contract between a scheme and the fold.
 
 A scheme is written for one trajectory. `Scheme.build` gets a `System` and returns a `Stepper`: a
 pure start and a pure advance over a state of fixed size. Sweeps, exponents and gradients follow.

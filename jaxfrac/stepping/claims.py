@@ -26,8 +26,8 @@ Along = Callable[[Scalar, States], Array]
 Rounded = tuple[Array, Tree]  # values, and how far rounding may have moved them, or None
 
 
-def _rounded(formula: Along, share: float, t: Scalar, y: States) -> Rounded:
-    """Evaluate a formula of states that may be off by a `share`. So close a comparison is a tie."""
+def _rounded(formula: Along, share: float, t: Scalar, y: States, sizes: States) -> Rounded:
+    """Evaluate a formula of states that may be off by a `share` of `sizes`. So close is a tie."""
 
     def rule(eqn: JaxprEqn, *inputs: Rounded) -> list[Rounded]:
         values, name = [value for value, _ in inputs], eqn.primitive.name
@@ -47,7 +47,7 @@ def _rounded(formula: Along, share: float, t: Scalar, y: States) -> Rounded:
 
         return [(results[0], jnp.maximum(sum(map(effect, unsure)), share * jnp.abs(results[0])))]
 
-    inputs = [(t, None), (y, share * jnp.abs(y))]
+    inputs = [(t, None), (y, share * jnp.abs(sizes))]
     value, doubt = replay(traced(formula, t, y)[0], inputs, rule, lambda x: (x, None))[0]
     return value, 0 * value if doubt is None else doubt
 
@@ -67,7 +67,7 @@ def always(run: Run, condition: Along, first: Step, last: int) -> Observer:
     system, share = system_of(run.problem, 1), _rounding(run, last)
 
     def holds(t: Scalar, y: States) -> Array:
-        return ((condition(t, y) != 0) | (_rounded(condition, share, t, y)[0] != 0)).all()
+        return ((condition(t, y) != 0) | (_rounded(condition, share, t, y, y)[0] != 0)).all()
 
     def see(found: Step, steps: Steps, ys: Rows) -> Step:
         broken = ~jax.vmap(holds)(system.time(steps), ys)
@@ -87,27 +87,29 @@ def never_rising(run: Run, function: Along, first: Step, last: int) -> Observer:
     lags = np.subtract.outer(*[np.arange(run.block)] * 2)
     near = system.cast(jnp.where(lags > 0, history.weights[lags - 1, 0, 0], lags == 0))
 
-    def evaluated(steps: Steps, ys: Rows) -> Rounded:
-        values, doubts = jax.vmap(partial(_rounded, function, share))(system.time(steps), ys)
+    def evaluated(steps: Steps, ys: Rows, sizes: Rows) -> Rounded:
+        values, doubts = jax.vmap(partial(_rounded, function, share))(system.time(steps), ys, sizes)
         return system.cast(values[:, 0]), system.cast(doubts[:, 0])
 
     def see(seen: Tree, steps: Steps, ys: Rows) -> Tree:
-        found, store, before, doubt, climb = seen
-        values, doubts = evaluated(steps, ys)
+        found, store, before, doubt, size, climb = seen
+        values, doubts = evaluated(steps, ys, ys)
         rises = jnp.diff(values, prepend=before)
         rises = jnp.where(jnp.isfinite(rises), rises, 0)
         slopes = product(near, rises) + history.open(store, steps[0]).ravel()
-        doubts = lax.cummax(jnp.maximum(doubts, doubt))
+        most, sizes = (lax.cummax(jnp.maximum(*x)) for x in ((doubts, doubt), (jnp.abs(ys), size)))
+        # Without memory, the rounding of an early, large value is gone. That of the states stays.
+        doubts = jnp.where(order == 1, jnp.minimum(most, evaluated(steps, ys, sizes)[1]), most)
         sums = climb + jnp.cumsum(jnp.where(steps >= first, slopes, 0))
         climbs = sums - lax.cummin(jnp.minimum(sums, 0))  # since the sum was lowest
         broken = (slopes > doubts) | (climbs > doubts * steps ** (1 - order))
         found = jnp.minimum(found, _first(broken | ~jnp.isfinite(values), steps, first, last))
         store = history.close(store, rises[::-1, None], None)
-        return found, store, values[-1], doubts[-1], climbs[-1]
+        return found, store, values[-1], most[-1], sizes[-1], climbs[-1]
 
-    value, doubt = (x[0] for x in evaluated(jnp.zeros(1, "int32"), run.y0[None]))
+    value, doubt = (x[0] for x in evaluated(jnp.zeros(1, "int32"), *[run.y0[None]] * 2))
     found = jnp.where(jnp.isfinite(value) | (first > 0), NEVER, 0)
-    start = found, history.start(system.cast([0])), value, doubt, system.cast(0)
+    start = found, history.start(system.cast([0])), value, doubt, jnp.abs(run.y0), system.cast(0)
     return Observer(0, last, start, see, lambda seen, failed_at: seen[0])
 
 

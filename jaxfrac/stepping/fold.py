@@ -56,7 +56,7 @@ def fold(run: Run, observer: Observer) -> tuple[Tree, Step]:
         if run.origin:
             own, age = run.build(_later(system, run.origin(done))), done - run.origin(done)
             fresh = own.start(state.y)
-            state, store = chosen(age == 0, (fresh, memory.start(*fresh[:2])), (state, store))
+            state, store = _chosen(age == 0, (fresh, memory.start(*fresh[:2])), (state, store))
 
         def advance(state: State, recent: Tree, older: Tree, n: Step) -> State:
             return own.advance(state, n, memory.past(store, recent, older))
@@ -64,7 +64,7 @@ def fold(run: Run, observer: Observer) -> tuple[Tree, Step]:
         def step(old: Tree, row: Tree) -> tuple[Tree, Tree]:
             (before, recent, count), (i, older) = old, row
             state = call(advance, before, recent, older, age + i, counts=done + i <= observer.last)
-            state = state if length is None else chosen(i <= length, state, before)
+            state = state if length is None else _chosen(i <= length, state, before)
             y = jax.tree.leaves(state.y)[0]
             shown = y if count is None or (watched and not run.settle) else None
             return (state, memory.record(recent, state.value), _counted(count, before)), shown
@@ -81,7 +81,7 @@ def fold(run: Run, observer: Observer) -> tuple[Tree, Step]:
 
     state, sound = call(stepper.start, run.y0), jnp.isfinite(jax.tree.leaves(run.y0)[0]).all()
     now = _Carry(state, memory.start(*state[:2]), None, jnp.int32(0), jnp.where(sound, NEVER, 0))
-    unseen = max(observer.first - 1, 0) // run.block * run.block
+    unseen = 0 if run.cut else max(observer.first - 1, 0) // run.block * run.block
     now = _repeated(run, partial(block, False), now, unseen)._replace(seen=observer.start)
     now = _repeated(run, partial(block, True), now, observer.last - unseen)
     failed_at = jnp.where(now.failed_at <= observer.last, now.failed_at, -1)
@@ -129,7 +129,7 @@ def _failure(count: Scalar | None, ys: Rows, done: Step) -> Step:
     return jnp.where(jnp.isfinite(ys).all(axis=1), NEVER, steps).min()
 
 
-def chosen(condition: Truth, new: Tree, old: Tree) -> Tree:
+def _chosen(condition: Truth, new: Tree, old: Tree) -> Tree:
     """Return `new` if the condition holds, else `old`."""
     return jax.tree.map(partial(jnp.where, condition), new, old)
 

@@ -46,7 +46,7 @@ def _sliding(
         found, last, tail = seen
         rows = jnp.concatenate([tail, ys])
         around = jnp.stack([rows[i : i + len(ys)] for i in range(width)], axis=1)
-        inside = (steps >= window.first + width - 1) & (steps <= window.last)
+        inside = window.spans(steps) & window.spans(steps + 1 - width)
         inside &= jnp.isfinite(around).all(axis=(1, 2))
         last = lax.dynamic_index_in_dim(ys, window.last - steps[0], keepdims=False)
         return see(*found, steps, around, inside), last, rows[1 - width :]

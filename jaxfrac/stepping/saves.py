@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Int
+from jax import Array, lax
+from jaxtyping import Bool, Int
 
 from jaxfrac.inputs.errors import whole_number
 from jaxfrac.inputs.shapes import Rows, Step, Steps
@@ -26,6 +26,9 @@ class Saves(NamedTuple):
     @property
     def size(self) -> int:
         return -((self.first - self.last) // self.every) + 1
+
+    def spans(self, steps: Steps) -> Bool[Array, " step"]:
+        return (steps >= self.first) & (steps <= self.last)
 
     def steps(self, xp: ModuleType = np) -> Int[np.ndarray, " step"]:
         return xp.minimum(self.first + self.every * xp.arange(self.size), self.last)

@@ -71,12 +71,12 @@ def outline(run: Run, window: Saves) -> tuple[Float[Array, "half statistic state
     return jnp.stack([halves.low, halves.mean, halves.high], axis=1), failed_at
 
 
-def _rises(run: Run, window: Saves) -> Observer:
+def _rhythm(run: Run, window: Saves) -> Observer:
     """Observe how often each state rises through its mean so far, and how uneven the gaps are."""
 
     def see(seen: Tree, steps: Steps, ys: Rows) -> Tree:
         total, below, count, first, latest, squares = seen
-        inside = ((steps >= window.first) & (steps <= window.last))[:, None]
+        inside = window.spans(steps)[:, None]
         total += jnp.where(inside, ys, 0).sum(axis=0)
         under = ys < total / (jnp.minimum(steps[-1], window.last) - window.first + 1)
         rising = inside & jnp.concatenate([below[None], under[:-1]]) & ~under
@@ -120,7 +120,7 @@ def stretch(run: Run, settings: tuple[Saves, tuple[float, ...]]) -> tuple[Stretc
 
     like, states = run._replace(y0=shown(run.y0)), len(periods)
     tail = saved(like, window._replace(first=max(window.first, window.last + 1 - MOST_POINTS)))
-    second = _rises(like, window) if flow else tail
+    second = _rhythm(like, window) if flow else tail
     (quarters, other), failed_at = folded(parts(like, window, 4), second)
     low, high = quarters.low.min(axis=0), quarters.high.max(axis=0)
     known = low[:states], high[:states], run.y0

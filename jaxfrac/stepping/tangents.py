@@ -122,8 +122,14 @@ def _forgetting(classical: Array, old: Pair, new: Vectors) -> Pair:
 def _pushed(function: Function, *args: Tree) -> Tree:
     """Apply `function` to the orbit, and its derivative to the tangents."""
     point, tangents = _each(lambda x: x.orbit, args), _each(lambda x: x.tangents, args)
-    both = jax.vmap(lambda x: jax.jvp(function, point, x), out_axes=(None, 0))(tangents)
-    return jax.tree.map(Pair, *both)
+
+    def push(given: Tree) -> Tree:  # An integer has no tangent.
+        none = functools.partial(np.zeros, dtype=jax.float0)
+        given = jax.tree.map(lambda x, t: none(jnp.shape(x)) if t is None else t, point, given)
+        result, images = jax.jvp(function, point, given)
+        return result, jax.tree.map(lambda t: None if t.dtype == jax.float0 else t, images)
+
+    return jax.tree.map(Pair, *jax.vmap(push, out_axes=(None, 0))(tangents))
 
 
 def _renormalised(memory: bool, state: Tree, store: Store) -> tuple[State, Store, _Growth]:
