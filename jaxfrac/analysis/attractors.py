@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
-from jaxfrac.analysis.destinations import destinations, period_of
+from jaxfrac.analysis.destinations import destinations, may_level_off, period_of
 from jaxfrac.batch import Members
 from jaxfrac.problem import Problem
 from jaxfrac.stepping.saves import Saves
@@ -55,13 +55,13 @@ def attractors(
     overlap = (halves[:, :, 2].min(axis=1) - halves[:, :, 0].max(axis=1)) / unit[0]
     swinging = ((overlap > width / 2) & (width > 1e-3)).any(axis=1)
     calm = ((overlap <= 0) | (width <= 1)).all(axis=1)
-    y, roots, repels = halves[calm, 1, 1], np.full(width.shape, np.nan), np.zeros_like(calm)
+    y, roots, sides = halves[calm, 1, 1], np.full(width.shape, np.nan), np.zeros(len(calm))
     cells = np.hstack([np.round(8 * y / unit[0]), np.sign(y) * (np.frexp(y)[1] // 2 + 0.5)])
     _, first, cell = np.unique(cells, True, True, axis=0)  # Neighbours share a destination.
     found = destinations(problem, grid.part(sound[calm][first]), y[first], saves.last)
-    roots[calm], repels[calm] = (x[cell.ravel()] for x in found)
+    roots[calm], sides[calm] = (x[cell.ravel()] for x in found)
     before, gap = (np.abs(halves - roots[:, None, None]) / unit[0]).max(axis=(2, 3)).T
-    closing = gap < before * (1 - fall / 4)
+    closing, repels = gap < before * (1 - fall / 4), sides > 0
     resting = ~repels & (closing | (gap < 1))
     halves[resting] = roots[resting, None, None]
     # The rest of a power law. Between swings, noise in the extremes must not be stretched far.
@@ -70,21 +70,28 @@ def attractors(
     paces = (np.ptp(halves, axis=2) / unit[0]).sum(axis=2)
     slowing = np.isnan(gap) & (paces[:, 1] * (1 + aging) < paces[:, 0])
     adrift = ~swinging & ~slowing & (np.abs(ahead) > unit).any(axis=(1, 2))
+    adrift |= ~swinging & (gap >= 1)  # It hardly moves, but is far from where it would rest.
     basin[sound[resting | ~escaping]] = UNDECIDED
+    growing, far = sound[escaping], halves[escaping, 1, 1]
+    basin[growing[may_level_off(problem, grid.part(growing), far)]] = UNDECIDED
     if not (kept := resting | ~(escaping | adrift | (repels & (closing | ~swinging)))).any():
         return basin, halves[:0, 0]
     known = np.abs(roots[resting]).max(axis=0, initial=0) * (resting[kept].all() | (starts == 0))
     unit = _unit(halves[kept], np.where(known, 0.1 * known, starts), tolerance)
-    basin[sound[kept]], outlines = _grouped(halves[kept] / unit, ahead[kept] / unit)
+    # Isolated roots are known exactly, so 0 and 1000 stay apart beside 10⁹.
+    marks = 100 * np.arcsinh(1e9 * halves[kept, 1, 1] / unit[0])
+    marks *= (resting & (sides < 0))[kept].all()
+    basin[sound[kept]], outlines = _grouped(halves[kept] / unit, ahead[kept] / unit, marks)
     return basin, outlines * unit
 
 
-def _grouped(halves: Halves, ahead: Outlines) -> tuple[np.ndarray, Outlines]:
+def _grouped(halves: Halves, ahead: Outlines, marks: np.ndarray) -> tuple[np.ndarray, Outlines]:
     """Group the outlines as they are or as they will be, whichever gives fewer attractors."""
     now = np.stack([halves[:, :, 0].min(1), halves[:, :, 1].mean(1), halves[:, :, 2].max(1)], 1)
     settled = (np.ptp(halves, axis=1) <= 1).all(axis=(1, 2))
     drift = np.abs(ahead[:, ::2]).min(axis=1).sum(axis=1) / (1 + np.ptp(now, axis=1).sum(axis=1))
-    options = [(_linked(x, settled), x) for x in (now + k * ahead for k in (0, 1, 0.5, 1.5))]
+    futures = (now + k * ahead for k in (0, 1, 0.5, 1.5))
+    options = [(_linked(np.hstack([x, marks[:, None]]), settled), x) for x in futures]
     groups, places = min(options, key=lambda option: option[0].max())
     counts = np.bincount(groups[groups >= 0])
     if len(counts) > MOST_ATTRACTORS:

@@ -82,8 +82,8 @@ def spectrum(equation: Equation, y: Points) -> Spectrum:
     # A double root is known to half its digits, and the Jacobian up to rounding. So "zero" is what
     # a small change of both would undo.
     beside = equation(y * (1 + 1e-7 * np.linspace(1, 2, states)))[1]
-    beside = beside * np.random.default_rng(0).normal(1, 1e-14, (states, states))
-    size, shifted = np.abs(values), np.abs(eigenvalues_of(beside @ plane, totals))
+    beside = beside @ plane * np.random.default_rng(0).normal(1, 1e-14, (states, states))
+    size, shifted = np.abs(values), np.abs(eigenvalues_of(beside, totals))
     least = [np.where(totals, np.inf, x).min(axis=1, keepdims=True) for x in (size, shifted)]
     rounding = np.where(totals[:, -1:], 1e-14, 2e-16)  # The plane adds some of its own.
     noise = np.fmax(np.abs(least[0] - least[1]), rounding * size.max(axis=1, keepdims=True))

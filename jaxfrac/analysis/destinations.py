@@ -1,24 +1,34 @@
 """What the model says of where an orbit goes: to an equilibrium, or round and round a phase."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxfrac.analysis import criteria
+from jaxfrac.analysis.criteria import Sides
 from jaxfrac.analysis.roots import Equation, Flags, Points
 from jaxfrac.batch import Members
 from jaxfrac.batch.points import at_points
+from jaxfrac.inputs.shapes import States, Truth
 from jaxfrac.problem import Problem, altered, system_of
-from jaxfrac.problem.views import CLOCK, bare, is_autonomous
+from jaxfrac.problem.views import bare, is_autonomous
 
 
 @np.errstate(all="ignore")
-def destinations(problem: Problem, part: Members, y: Points, step: int) -> tuple[Points, Flags]:
-    """Return the root ahead of each member that is at `y` by `step`, or NaN, and if it repels."""
+def destinations(problem: Problem, part: Members, y: Points, step: int) -> tuple[Points, Sides]:
+    """Return the root ahead of each member that is at `y` by `step`, or NaN, and its side.
+
+    That is 1 if it repels, −1 if it attracts all that is near it, and else 0.
+    """
     time = step * part.spread(problem, "dt").reshape(-1, 1)
     problem = altered(problem, t0=problem.t0 + time.max(initial=0))  # f may have switched.
-    if not (len(y) and _settled(problem, part, y)):
-        return y * np.nan, np.zeros(len(y), bool)
+    settled = np.ones(len(y), bool)
+    if len(y) and not is_autonomous(problem, part.knobs):
+        (settled,) = at_points(_settled, problem, part.knobs, y)
+    if not settled.any():
+        return y * np.nan, np.zeros(len(y), int)
     orders = [np.resize(x, len(y)) for x in part.by_state(problem, "order")]
     order = np.column_stack(orders) if problem.scheme.memory else np.ones(y.shape)
     # On a tail, f(y) ≈ (1 − order)·t^−order·(y − y0). Follow that as t grows, since Newton's
@@ -31,26 +41,40 @@ def destinations(problem: Problem, part: Members, y: Points, step: int) -> tuple
         matrix[~(np.linalg.slogdet(matrix)[0] > 0)] = np.diag(np.full(y.shape[1], np.inf))  # Wait.
         pull = f - share * (first + fading * (y - start))
         y = y + np.nan_to_num(np.linalg.solve(matrix, pull[..., None])[..., 0])
-    roots, least = equation.solve(y), order.min(axis=1)  # The least order is the most stable.
+    roots = np.where(settled[:, None], equation.solve(y), np.nan)
+    least = order.min(axis=1)  # The least order is the most stable.
 
-    def side(y: Points) -> criteria.Sides:
+    def side(y: Points) -> Sides:
         found = criteria.spectrum(equation, y)
         own = None if np.diff(order).any() else criteria.scheme_sides(equation, y, found, least)[0]
         return found.sides(least).max(axis=1) if own is None else own
 
     at, *beside = (side(roots + x * (np.abs(roots) + equation.scale)) for x in (0, -1e-3, 1e-3))
-    return roots, np.where(at == 0, np.minimum(*beside), at) > 0  # as x³ does at 0
+    repels = np.where(at == 0, np.minimum(*beside), at) > 0  # as x³ does at 0
+    isolated = (at < 0) & ~equation.weights(y).any(axis=(1, 2))
+    return roots, np.where(repels, 1, -1 * isolated) * np.isfinite(roots).all(axis=1)
 
 
-def _settled(problem: Problem, part: Members, y: Points) -> bool:
+def _settled(problem: Problem, y: States) -> Truth:
     """Say whether f has stopped changing with t, as after a switch. It is tried at many times."""
-    if is_autonomous(problem, part.knobs):
-        return True
-    later = np.append(0, np.abs(problem.t0) * np.geomspace(1e-4, 1e4, 255))
-    rows = np.repeat(np.linspace(0, len(y) - 1, 8).astype(int), len(later))
-    knobs = part.at(rows) | {CLOCK: problem.t0 + np.tile(later, 8)}
-    f = Equation(problem, knobs)(y[rows])[0].reshape(8, len(later), -1)
-    return bool((f == f[:, :1]).all())
+    system, shares = system_of(problem, 1), np.append(0, np.geomspace(1e-4, 1e4, 255))
+    times = system.time(0) + jnp.abs(system.time(0)) * shares
+    near = jnp.stack([y, 1.01 * y + 1e-3 * (y == 0)])
+    f = jax.vmap(lambda t: jax.vmap(system.f, (None, 0))(t, near))(times)
+    return (f == f[0]).all()
+
+
+def _turns_back(problem: Problem, y: States) -> Truth:
+    system = system_of(problem, 1)
+    ray = y * np.geomspace(1, 1e15, 61, dtype=y.dtype)[:, None]
+    f = jax.vmap(system.f, (None, 0))(system.time(0), ray) - problem.scheme.iterates * ray
+    rates = (f * ray).sum(axis=1) / (ray**2).sum(axis=1)
+    return (rates < jnp.minimum(0, rates[0] - jnp.abs(rates[0]) / 2)).any()
+
+
+def may_level_off(problem: Problem, part: Members, y: Points) -> Flags:
+    """Say which growing members meet a brake farther out, as logistic growth does."""
+    return at_points(_turns_back, problem, part.knobs, y)[0] if len(y) else np.zeros(0, bool)
 
 
 def _rate(problem: Problem, probe: Float[Array, "3"]) -> Float[Array, " state"]:

@@ -53,6 +53,13 @@ def _closing(
     return (np.diff(gaps * starts) < 0).all(axis=1)
 
 
+def _spirals(sizes: Float[np.ndarray, "member 4"], times: np.ndarray) -> ByMember:
+    """Say whether an orbit widens or narrows evenly, with no end in sight."""
+    changes = np.diff(sizes) / sizes[:, :1]
+    total = np.abs(changes.sum(axis=1))
+    return (total > 1e-3) & (np.ptp(changes, axis=1) < total / 8) & ~_closing(abs(changes), times)
+
+
 def _repeat(points: Paths, steps: Series, exact: ByMember) -> tuple[ByMember, ByMember]:
     """Return the least lag at which `points` repeat, or −1, and whether they do so exactly."""
     lags = np.arange(1, min(LONGEST_PERIOD, points.shape[1] // 3) + 1)
@@ -104,6 +111,7 @@ def describe(found: Stretch, window: Saves) -> Orbit:
     count, ring = np.where(found.smooth, found.loops.number, -1), np.asarray(found.loops.values)
     moving = ~rests & (size > 0) & ((count < 0) | (count >= 4))
     steady = moving & (np.abs(early / size - 1) < np.where(found.smooth, 0.05, 0.01))
+    steady &= ~_spirals((high - low).max(axis=2), _quarter_ends(window)[1:4])
     period, steps = np.where(rests, 0, -1), np.where(rests | moving, np.nan, np.inf)
     chaos = np.where(rests, 0, np.nan)
     for loops in np.unique(count[moving]):  # Those with as many loops are done together.

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfrac.analysis.totals import Weights, conserved, echelon, largest
 from jaxfrac.batch.points import at_points
+from jaxfrac.model.rounding import rounded
 from jaxfrac.problem import Knob, Problem, system_of
 from jaxfrac.problem.views import bare, knobs_of_f
 
@@ -25,10 +26,11 @@ Box = Float[np.ndarray, "state 2"]
 
 
 def one_sided_jacobian(function: Callable[[Array], Array], y: Array) -> Array:
-    """Return the Jacobian, or its limit from above where a state is 0 and f has a term like √v."""
-    jacobian = jax.jacfwd(function)(y)
-    inside = jax.jacfwd(function)(jnp.where(y == 0, jnp.finfo(y.dtype).tiny ** 0.4, y))
-    return jnp.where(jnp.isfinite(jacobian), jacobian, inside)
+    """Return the Jacobian, or its limit from above where a state is 0, as for √v or max(v, 0)."""
+    jacobian, tiny = jax.jacfwd(function)(y), jnp.finfo(y.dtype).tiny
+    inside = jax.jacfwd(function)(jnp.where(y == 0, tiny**0.4, y))
+    kinked = jnp.abs(inside - jacobian) > tiny**0.2 + 1e-6 * jnp.abs(jacobian)
+    return jnp.where(jnp.isfinite(jacobian) & ~kinked, jacobian, inside)
 
 
 def _residual(problem: Problem, y: Array) -> tuple[Array, Array]:
@@ -44,7 +46,9 @@ def _residual(problem: Problem, y: Array) -> tuple[Array, Array]:
 def _sample(problem: Problem, y: Array) -> tuple[Array, Array]:
     """Return the residual, and the size of the terms that it is made of."""
     f, jacobian = _residual(problem, y)
-    terms = jnp.nan_to_num(jnp.abs(jacobian * y)).sum(axis=1)
+    system, eps = system_of(problem, 1), _rounding()
+    cancelled = rounded(system.f, eps, system.time(0), y, y)[1] / eps  # as in μ(S + I) − μS
+    terms = jnp.maximum(jnp.nan_to_num(jnp.abs(jacobian * y)).sum(axis=1), cancelled)
     return f, jnp.abs(f) + terms + problem.scheme.iterates * jnp.abs(y)
 
 
@@ -117,6 +121,8 @@ class Equation:
         allowed = 1e-11 * terms + 1e-13 * np.nan_to_num(beside)  # The second is for a double root.
         least = np.abs(y).min(axis=1, keepdims=True, where=y != 0, initial=1)
         allowed += 1e-15 * times(jacobian, (y == 0) * least)  # as in sin(π + 0)
+        if self.totals.size:  # Births may cancel deaths, and so be absent from the Jacobian.
+            allowed[:, : y.shape[1]] += 1e-15 * at_points(_sample, self.problem, self.knobs, y)[1]
         small = np.abs(f) <= min(_rounding() / np.finfo(float).eps, 1e6) * allowed
         in_reach = np.abs(y) < np.maximum(1e15, 1e6 * self.scale)
         return (small & np.isfinite(allowed)).all(axis=1) & in_reach.all(axis=1)

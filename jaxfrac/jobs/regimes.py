@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfrac.analysis import orbits
-from jaxfrac.analysis.destinations import destinations, period_of
+from jaxfrac.analysis.destinations import destinations, may_level_off, period_of
 from jaxfrac.batch import Batch, Kernel, Tile, Work
 from jaxfrac.batch.datasets import Variables, check_names
 from jaxfrac.inputs.errors import whole_number
@@ -62,7 +62,10 @@ def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Data
         loopless = (regime == "undecided") & np.isnan(orbit.zero_one) & (orbit.steady == 0)
         slow = np.flatnonzero((orbit.period == 0) | loopless)
         ends, gone = last.reshape(grid.size, -1)[slow], extinct.reshape(grid.size, -1)
-        roots, repels = destinations(problem, grid.part(slow), ends.astype(float), saves.last)
+        roots, sides = destinations(problem, grid.part(slow), ends.astype(float), saves.last)
+        repels, growing = sides > 0, np.flatnonzero((regime == "diverged") & (failed_at < 0))
+        far = last.reshape(grid.size, -1)[growing].astype(float)
+        regime.flat[growing[may_level_off(problem, grid.part(growing), far)]] = "undecided"
         regime.flat[slow[repels]] = "undecided"
         # Only an orbit that lacks some state altogether can stay bound for a saddle.
         reached = ~repels | ((ends == 0).any(axis=1) & ~loopless.flat[slow])

@@ -109,19 +109,29 @@ class Switches:
         replay(self.program, [t, y], rule)
         return tuple(map(jnp.concatenate, zip(*found, strict=True)))
 
-    def continued(self, anchor: tuple[Scalar, States], t: Scalar, y: States) -> Array:
-        """Return f(t, y) on the smooth piece that holds the `anchor`, continued past its ends."""
+    def continued(
+        self, anchor: tuple[Scalar, States], t: Scalar, y: States, held: Array | None = None
+    ) -> Array:
+        """Return f(t, y) on the smooth piece that holds the `anchor`, continued past its ends.
+
+        `held` marks the switches that keep the anchor's mode, if not all do.
+        """
 
         def rule(eqn: JaxprEqn, *pairs: tuple[Array, Array]) -> list[tuple[Array, Array]]:
+            nonlocal held
             there, here = ([pair[i] for pair in pairs] for i in (0, 1))
-            fixed, free = bind(eqn, *there), bind(eqn, *here)
-            if eqn.primitive.name == "rem" and _jumps(eqn):
-                free = [free[0] + (_turns(*here) - _turns(*there)) * here[1]]
-            elif eqn.primitive.name == "atan2":
-                free = [free[0] + 2 * np.pi * jnp.round((fixed[0] - free[0]) / (2 * np.pi))]
-            elif _jumps(eqn) or eqn.primitive.name in ("eq", "ne"):
-                free = fixed
-            return list(zip(fixed, free, strict=True))
+            fixed, free, name = bind(eqn, *there), bind(eqn, *here), eqn.primitive.name
+            if id(eqn) not in self.known and (held is not None or name not in ("eq", "ne")):
+                return list(zip(fixed, free, strict=True))
+            kept = fixed[0]
+            if name == "rem":
+                kept = free[0] + (_turns(*here) - _turns(*there)) * here[1]
+            elif name == "atan2":
+                kept = free[0] + 2 * np.pi * jnp.round((fixed[0] - free[0]) / (2 * np.pi))
+            if held is not None:
+                own, held = jnp.split(held, [kept.size])
+                kept = jnp.where(own.reshape(kept.shape), kept, free[0])
+            return [(fixed[0], kept)]
 
         ((_, value),) = replay(
             self.program, [(anchor[0], t), (anchor[1], y)], rule, lambda x: (x, x)

@@ -44,7 +44,7 @@ __all__ = [
 ]
 
 _BUILT_IN = [x for x in vars().values() if isinstance(x, type(Scheme)) and hasattr(x, "name")]
-_SCHEMES = {x.name: x for x in _BUILT_IN if issubclass(x, Scheme)}
+_SCHEMES: dict[str, type[Scheme]] = {x.name: x for x in _BUILT_IN if issubclass(x, Scheme)}
 _Class = TypeVar("_Class", bound=type[Scheme])
 
 

@@ -1,7 +1,6 @@
 """Observers of claims about a run. Each finds the first step that violates one, or `NEVER`."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,47 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 from jaxtyping import Bool, Int
 
 from jaxfrac.inputs.shapes import Rows, Scalar, States, Step, Steps, Tree
 from jaxfrac.memory.history import Convolution, FastHistory, product
 from jaxfrac.memory.weights import l1_weights
-from jaxfrac.model.traces import bind, replay, traced
+from jaxfrac.model.rounding import Along, Rounded, rounded
 from jaxfrac.problem import system_of
 from jaxfrac.stepping.fold import NEVER, Observer, fold, together
 from jaxfrac.stepping.formulas import Formula, bound
 from jaxfrac.stepping.guards import unguarded
 from jaxfrac.stepping.run import Run
-
-Along = Callable[[Scalar, States], Array]
-Rounded = tuple[Array, Tree]  # values, and how far rounding may have moved them, or None
-
-
-def _rounded(formula: Along, share: float, t: Scalar, y: States, sizes: States) -> Rounded:
-    """Evaluate a formula of states that may be off by a `share` of `sizes`. So close is a tie."""
-
-    def rule(eqn: JaxprEqn, *inputs: Rounded) -> list[Rounded]:
-        values, name = [value for value, _ in inputs], eqn.primitive.name
-        results = bind(eqn, *values)
-        unsure = [i for i, (_, doubt) in enumerate(inputs) if doubt is not None]
-        if unsure and name in ("le", "ge", "eq"):
-            results[0] |= jnp.abs(values[0] - values[1]) < sum(inputs[i][1] for i in unsure)
-        if not unsure or len(results) > 1 or not jnp.issubdtype(results[0].dtype, jnp.floating):
-            return [(result, None) for result in results]
-
-        def effect(i: int) -> Array:
-            def moved(x: Array) -> Array:
-                return bind(eqn, *values[:i], x, *values[i + 1 :])[0]
-
-            change = jax.jvp(moved, (values[i],), (inputs[i][1],))[1]
-            return jnp.nan_to_num(jnp.abs(change), posinf=0)
-
-        return [(results[0], jnp.maximum(sum(map(effect, unsure)), share * jnp.abs(results[0])))]
-
-    inputs = [(t, None), (y, share * jnp.abs(sizes))]
-    value, doubt = replay(traced(formula, t, y)[0], inputs, rule, lambda x: (x, None))[0]
-    return value, 0 * value if doubt is None else doubt
 
 
 def _rounding(run: Run, last: int) -> float:
@@ -67,7 +36,7 @@ def always(run: Run, condition: Along, first: Step, last: int) -> Observer:
     system, share = system_of(run.problem, 1), _rounding(run, last)
 
     def holds(t: Scalar, y: States) -> Array:
-        return ((condition(t, y) != 0) | (_rounded(condition, share, t, y, y)[0] != 0)).all()
+        return ((condition(t, y) != 0) | (rounded(condition, share, t, y, y)[0] != 0)).all()
 
     def see(found: Step, steps: Steps, ys: Rows) -> Step:
         broken = ~jax.vmap(holds)(system.time(steps), ys)
@@ -88,7 +57,7 @@ def never_rising(run: Run, function: Along, first: Step, last: int) -> Observer:
     near = system.cast(jnp.where(lags > 0, history.weights[lags - 1, 0, 0], lags == 0))
 
     def evaluated(steps: Steps, ys: Rows, sizes: Rows) -> Rounded:
-        values, doubts = jax.vmap(partial(_rounded, function, share))(system.time(steps), ys, sizes)
+        values, doubts = jax.vmap(partial(rounded, function, share))(system.time(steps), ys, sizes)
         return system.cast(values[:, 0]), system.cast(doubts[:, 0])
 
     def see(seen: Tree, steps: Steps, ys: Rows) -> Tree:

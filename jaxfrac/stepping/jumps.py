@@ -8,11 +8,12 @@ then carries it forward, through its memory too. At order 1 this is the saltatio
 import dataclasses
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxfrac.inputs.shapes import Scalar, States, Step, Tree
 from jaxfrac.model import switches
@@ -22,8 +23,17 @@ from jaxfrac.problem.views import has_code, reading
 from jaxfrac.schemes.base import Past, State, Stepper, System
 from jaxfrac.stepping.run import Run
 
-_MOST_IN_A_STEP, _HALVINGS = 3, 24
+_MOST_IN_A_STEP, _HALVINGS = 8, 24
 Impulses = tuple[Float[Array, "event state"], Int[Array, " event"]]  # per level, and its switch
+
+
+class _Search(NamedTuple):
+    """So many events are found, up to this `share` of the step, and those `done` at the next."""
+
+    i: Step
+    share: Scalar
+    done: Bool[Array, " switch"]
+    impulses: Impulses
 
 
 def differentiable(run: Run) -> Run:
@@ -107,10 +117,18 @@ def _impulses(
         early = differs(ends[0], middle).any()
         return jnp.where(early, ends[0], middle), jnp.where(early, middle, ends[1])
 
-    def event(now: tuple[Step, Array, Impulses]) -> tuple[Step, Array, Impulses]:
-        i, (low, high) = now[0], lax.fori_loop(0, _HALVINGS, halved, (now[1], one))
-        switch, here = differs(low, high).argmax(), point(low)
-        jump = system.f(*point(high)) - system.f(*here)
+    def event(now: _Search) -> _Search:
+        low, high = lax.fori_loop(0, _HALVINGS, halved, (now.share, one))
+        pending, here = differs(low, high) & ~now.done, point(low)
+        switch = pending.argmax()
+        # Of switches at one time, some only follow another, and some test the states as it does.
+        a, b, c, d = (found(*point(x))[0] for x in (low, high, 0 * one, one))
+        free = pending & (jnp.abs(b - a) < 0.1 * jnp.abs(d - c))
+        slopes = jnp.abs(jax.jvp(lambda y: found(here[0], y)[0], here[1:], (askew,))[1])
+        later = free & ((slopes == 0) | (slopes != slopes[switch])) & (now.i < _MOST_IN_A_STEP - 1)
+        later = later.at[switch].set(False)
+        old, new = (found.continued(here, *point(high), held) for held in (pending, later))
+        jump = new - old
         actual, approach, push = (
             jax.jvp(lambda *x: found(*x)[0][switch], here, change)[1]
             for change in ((dt, end - before), (dt, speed(*here)), (0 * dt, scale * jump))
@@ -119,19 +137,19 @@ def _impulses(
         # If the jump turns the orbit back, it slides along the switch, and so must a tangent.
         slides = (push * actual < 0) & (jnp.abs(push) > jnp.abs(approach))
         impulse = jump * jnp.where(slides, -0.5 / push, crossed / approach)
-        own = jnp.arange(_MOST_IN_A_STEP) == i
-        impulses = jnp.where(own[:, None] & jnp.isfinite(impulse), impulse, now[2][0])
-        return i + 1, high, (impulses, jnp.where(own, switch, now[2][1]))
+        own = jnp.arange(_MOST_IN_A_STEP) == now.i
+        impulses = jnp.where(own[:, None] & jnp.isfinite(impulse), impulse, now.impulses[0])
+        done, share = (now.done | pending) & ~later, jnp.where(later.any(), now.share, high)
+        which = jnp.where(own, switch, now.impulses[1])
+        return _Search(now.i + 1, share, done & later.any(), (impulses, which))
 
-    one = jnp.ones_like(system.dt)
+    def goes_on(now: _Search) -> Array:
+        return (now.i < _MOST_IN_A_STEP) & differs(now.share, one).any() & jnp.isfinite(end).all()
+
+    one, askew = jnp.ones_like(system.dt), jnp.sqrt(jnp.arange(2, len(end) + 2, dtype=end.dtype))
     none = jnp.zeros((_MOST_IN_A_STEP, len(before)), before.dtype), jnp.zeros(_MOST_IN_A_STEP, int)
-    return lax.while_loop(
-        lambda now: (
-            (now[0] < _MOST_IN_A_STEP) & differs(now[1], one).any() & jnp.isfinite(end).all()
-        ),
-        event,
-        (jnp.int32(0), 0 * one, none),
-    )[2]
+    start = _Search(jnp.int32(0), 0 * one, jnp.zeros_like(differs(one, one)), none)
+    return lax.while_loop(goes_on, event, start).impulses
 
 
 def hidden_switch_warning(problem: Problem) -> Callable[[], None]:

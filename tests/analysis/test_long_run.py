@@ -88,7 +88,7 @@ def test_a_start_on_a_stable_manifold_is_not_chaos():
 @slow
 def test_a_closed_epidemic_burns_out():
     p = problem((0.99, 0.01, 0), {"b": 1}, 0.7, 0.5, S="-b*S*I", I="b*S*I - I/10", R="I/10")
-    found = jf.regimes(p, {"b": np.linspace(0.2, 1, 30)}, transient=2000, steps=2000)
+    found = jf.regimes(p, {"b": np.linspace(0.2, 1, 300)}, transient=2000, steps=2000)
     assert (found.regime == "equilibrium").all()
     assert (found.extinct == [False, True, False]).all()
 
@@ -125,3 +125,34 @@ def test_a_pendulum_under_torque_rests_or_rotates():
     rest, turn = found.basin.values[0]
     assert (found.basin == [rest, turn]).all() and found.sizes["attractor"] == 2
     assert_allclose([found.a[rest], found.a_high[turn]], [np.pi / 6, 2 * np.pi])
+
+
+@slow
+def test_small_equilibria_stay_apart_beside_a_huge_one():
+    rate = "-n" + "".join(f"*(n - {x})/(n + {x})" for x in (10, 1e3, 1e6, 1e9))
+    starts = {"y0.n": [1, 5, 50, 1e4, 1e5, 1e7, 2e9]}
+    found = jf.basins(problem([1], dt=0.1, n=rate), starts, transient=2000, keep=400)
+    assert_allclose(found.n.values[found.basin.values], [0, 0, 1e3, 1e3, 1e3, 1e9, 1e9])
+
+
+@slow
+@pytest.mark.parametrize(("rate", "starts"), [(1e-9, [5e8, 2e9]), (0.05, [1, 5])])
+def test_logistic_growth_on_its_way_is_undecided(rate, starts):
+    p = problem([1], {"r": rate}, dt=0.1, n="r*n*(1 - n/1e9)")
+    assert (jf.basins(p, {"y0.n": starts}, transient=2000, keep=400).basin == -2).all()
+    found = jf.regimes(p, {"y0.n": starts}, transient=1000, steps=2000)
+    assert (found.regime == "undecided").all()
+
+
+@slow
+def test_a_slow_spiral_is_no_cycle():
+    p = problem((1, 0), {"c": 0}, dt=0.02, x="v", v="-x - c*v")
+    found = jf.regimes(p, {"c": [-1e-4, 0, 1e-4, 1e-3]}, transient=2000, steps=6000)
+    assert found.regime.values.tolist() == ["undecided", "periodic", "undecided", "undecided"]
+
+
+@slow
+def test_extinction_does_not_depend_on_the_other_members():
+    p = problem([0.5], {"T": 50}, 0.9, 0.1, x="x*(1 - x) - where(t > T, 2, 0)*x")
+    found = jf.regimes(p, {"T": [50, 1000]}, transient=2000, steps=2000)
+    assert found.extinct.values.ravel().tolist() == [True, False]

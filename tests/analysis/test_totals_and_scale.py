@@ -165,3 +165,20 @@ def test_a_continuum_within_the_plane_is_marginal_for_every_member():
     closed = jf.Problem(jf.models.sir, (990, 10, 0), dt=0.1)
     found = jf.stability(closed, {"beta": np.linspace(0.2, 1, 200)}, near=(30, 0, 970))
     assert found.marginal.all()
+
+
+@pytest.mark.parametrize("people", [1e3, pytest.param(8e9, marks=pytest.mark.slow)])
+def test_births_that_cancel_deaths_keep_the_total(people):
+    vital = {"S": "m*(S + I + R) - b*S*I/(S + I + R) - m*S", "I": "b*S*I/(S + I + R) - (g + m)*I"}
+    p = typed(vital | {"R": "g*I - m*R"}, (people - 1, 1, 0), {"m": 0.02, "b": 0.5, "g": 0.1})
+    endemic, free = jf.equilibria(p)
+    assert (endemic.stability, free.stability) == ("stable", "unstable")
+    assert_allclose([endemic.y / people, free.y / people], [[0.24, 0.76 / 6, 3.8 / 6], [1, 0, 0]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clamped", ["max(x, 0)", "where(x > 0, x, 0)"])
+def test_a_clamp_at_zero_hides_no_growth(clamped):
+    p = typed({"x": f"0.5*{clamped}*(1 - x) - 0.3*x"}, [0.01], scheme="euler")
+    assert [x.stability for x in jf.equilibria(p)] == ["unstable", "stable"]
+    assert float(jf.critical_step(p)) == pytest.approx(10)

@@ -124,3 +124,13 @@ def test_fit_the_day_of_a_lockdown():
     noisy = truth["I"] * np.exp(np.random.default_rng(0).normal(0, 0.02, 31))
     found = jf.fit(p, {"t": truth.t, "I": noisy}, {"day": (1, 29)}, loss="log")
     assert abs(found.values["day"] - 12.34) < 0.1 and 0.005 < found.stderr["day"] < 0.05
+
+
+@pytest.mark.slow
+def test_switches_at_one_time_each_have_their_own_effect():
+    equations = {"x": "where(t < a, 1, 0)", "y": "where(t < b, 2, 0) + where(t < a, 4, 0)"}
+    p = jf.Problem(typed({"a": 1, "b": 1}, **equations), (0, 0), dt=0.01, t_end=2)
+    assert_allclose([slope(p, "a"), slope(p, "b")], [[1, 4], [0, 2]], atol=1e-6)
+    twins = typed({"c": 1}, x="where(x < c, 1, 3)", y="where(y < c, 1, 2)")
+    p = jf.Problem(twins, (0.123, 0.123), dt=0.01, t_end=2, scheme="euler")
+    assert_allclose([slope(p, "y0.x"), slope(p, "y0.y")], [[3, 0], [0, 2]], atol=1e-6)
