@@ -7,7 +7,7 @@ Examples:
 
 import dataclasses
 import inspect
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -44,7 +44,7 @@ __all__ = [
 ]
 
 _BUILT_IN = [x for x in vars().values() if isinstance(x, type(Scheme)) and hasattr(x, "name")]
-_SCHEMES: dict[str, type[Scheme]] = {x.name: x for x in _BUILT_IN if issubclass(x, Scheme)}
+_SCHEMES = {x.name: x for x in _BUILT_IN if issubclass(x, Scheme)}
 _Class = TypeVar("_Class", bound=type[Scheme])
 
 
@@ -65,7 +65,7 @@ def iterates(name: str) -> bool:
 
 def get(name: str, **options: object) -> Scheme:
     """Return the scheme `name` with the given options."""
-    scheme = _SCHEMES[one_of("a scheme", name, _SCHEMES)]
+    scheme: Any = _SCHEMES[one_of("a scheme", name, _SCHEMES)]
     known = [field.name for field in dataclasses.fields(scheme)]
     for option in options:
         if option not in known:
