@@ -129,7 +129,7 @@ class _Tuner:
             # XLA aborts on such a function if an argument is unused. The inner call uses them all,
             # and the barrier keeps XLA from moving a constant inside, to where it is used.
             run = _as_call(_as_call(run), xla_cpu_small_call="true")
-            args = jax.lax.optimization_barrier(args)
+            args = tuple(map(jax.lax.optimization_barrier, args))  # Each, so unused ones can go.
         return list(map(self.turn_back, body.out_avals, run(*args)))
 
     def body(self, program: Operation, plain: bool, paired: bool) -> ClosedJaxpr:
