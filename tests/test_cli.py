@@ -64,6 +64,7 @@ def test_set(tmp_path):
     np.testing.assert_allclose(jf.load(tmp_path / "bifurcation.nc").x, [[0.6] * 3])
 
 
+@pytest.mark.slow
 def test_splits_and_convergence_in_a_study(tmp_path):
     (tmp_path / "s.toml").write_text("""
         [model]

@@ -36,6 +36,8 @@ def bifurcation_diagram(data: xr.Dataset) -> Figure:
         if not data[state].where(data["ok"]).count():
             cause = "no orbit rises through the section" if data["ok"].any() else "every run failed"
             ax.text(0.5, 0.5, f"no points: {cause}", ha="center", transform=ax.transAxes)
+            ax.plot(data[knob], np.zeros(data.sizes[dim]), ls="")  # The axis still spans the knob.
+            ax.set_yticks([])
         c.mark_critical(ax, data, knob)
         ax.set_ylabel({"peaks": f"peaks of {state}"}.get(points, state))
     c.legend(figure, list(keys.values()))

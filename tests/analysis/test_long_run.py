@@ -69,6 +69,7 @@ def test_extinction_changes_at_the_threshold():
     assert found.extinct.values.tolist() == [[False, True]] * 2 + [[False, False]] * 2
 
 
+@slow
 def test_a_low_level_is_not_extinction_and_a_source_is_not_a_regime():
     p = problem([1], {"k": 0}, dt=None, x="x*(1 + k)/(1 + x)")
     members = {"k": [-1e-8, 1e-8, 1], "y0.x": [1, 1, 0]}

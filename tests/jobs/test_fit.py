@@ -89,6 +89,7 @@ def test_an_epidemic_seen_in_one_state_agrees_with_scipy():
     assert found.loss == pytest.approx(2 * best.cost, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_line_with_uneven_repeated_and_missing_times():
     frame = pd.DataFrame({"Y": [*Y, np.nan]}, index=pd.Index([*T, 2.5], name="day"))[::-1]
     exact = stats.linregress(T, Y)

@@ -95,6 +95,7 @@ def test_lorenz_and_chen_with_full_memory():
     assert chen.exponent.item() == pytest.approx(2.2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_rabinovich_fabrikant_with_restarts():
     p = jf.Problem(jf.models.rabinovich_fabrikant, (0.1, 0.1, 0.1), order=0.999, dt=0.005)
     found = jf.lyapunov(p, transient=0, steps=60_000, count=3, memory="restart", interval=4)

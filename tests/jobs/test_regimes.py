@@ -36,6 +36,7 @@ def test_the_eco_epidemic_scan_is_quasi_periodic_where_the_paper_says_chaos(eco)
     assert found.extinct.sel(state="Z").values.tolist() == [False] * 68 + [True, True, False]
 
 
+@pytest.mark.slow
 def test_flows_count_their_period_in_loops():
     p = jf.Problem(jf.models.rossler, (1, 1, 0), dt=0.02, scheme="rk4")
     found = jf.regimes(p, {"c": [2.5, 3.5, 4, 5.7]}, transient=50_000, steps=100_000)
@@ -83,6 +84,7 @@ def test_growth_is_neither_chaos_nor_rest():
     assert found.regime.values.tolist() == ["undecided", "diverged"]
 
 
+@pytest.mark.slow
 def test_a_poincare_section_is_interpolated_and_may_be_empty():
     p = jf.Problem(model({"c": 0}, x="y", y="-x"), (0, 1), dt=0.05, scheme="rk4")
     found = jf.bifurcation(p, {"c": [0.6, 2]}, transient=0, keep=500, section="x = c")
@@ -112,6 +114,7 @@ def test_a_warm_start_leaves_an_unstable_point_and_survives_a_failure():
     assert_allclose(found.x[..., 0], [[0, 0], [0.5, 0.5], [np.nan, np.nan]], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_basins_of_a_point_a_cycle_and_infinity():
     # In the radius: 0 and 2 attract, 1 and 3 repel.
     rate = "(x^2 + y^2 - 1)*(x^2 + y^2 - 4)*(x^2 + y^2 - 9)/36"

@@ -34,6 +34,7 @@ def test_the_outer_equilibria_of_lorenz_and_chen(name, side, z, order):
     assert swept.marginal.values.tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 def test_a_centre_is_marginal_at_order_1_only():
     p = jf.Problem(jf.models.lotka_volterra, (10, 5), dt=0.1)
     saddle, centre = jf.equilibria(p)
@@ -128,6 +129,7 @@ def test_the_fractional_difference_map_loses_its_fixed_point_at_two_to_the_order
     assert (region.scheme_stable == (2**region.order > region.mu)).all() and region.stable.all()
 
 
+@pytest.mark.slow
 def test_a_sweep_follows_an_equilibrium_that_moves():
     p = jf.Problem(jf.models.brusselator, (1, 1), order=0.8, dt=0.1)
     region = jf.stability(p, {"a": np.linspace(0.5, 2, 9), "b": np.linspace(0.3, 8, 30)})
@@ -161,6 +163,7 @@ def test_checks_give_the_first_violation():
     assert jf.check(p, {"dt": [1e200]}, region="t >= 0").violated_at.item() == 2  # It fails there.
 
 
+@pytest.mark.slow
 def test_with_memory_a_lyapunov_function_may_rise_while_its_caputo_derivative_is_negative():
     p = problem({"x": "-0.1*x - 3*y", "y": "3*x - 0.1*y"}, order=0.8, dt=0.005, t_end=10)
     assert (np.diff((jf.solve(p).y ** 2).sum(axis=1)) > 0).any()

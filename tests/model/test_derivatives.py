@@ -26,6 +26,7 @@ def test_a_state_that_starts_at_zero(scheme, mode):
     assert_allclose(mode(end)(at), differences, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_exponent_survives_a_steep_start_but_not_a_steep_rest():
     tank = jf.Model(lambda t, y, p: p["q"] - jnp.sqrt(y), ["h"], {"q": 1})
     p = jf.Problem(tank, [0], dt=0.05, scheme="rk4")

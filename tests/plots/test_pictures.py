@@ -71,4 +71,6 @@ def test_a_parameter_named_like_the_order_stays_a_parameter():
 @pytest.mark.parametrize(("r", "cause"), [(3, "no orbit rises"), (9, "every run failed")])
 def test_an_empty_diagram_says_why(r, cause):
     empty = jf.bifurcation(LOGISTIC, {"r": [r]}, transient=30, keep=9, section="x = 2")
-    assert cause in words(jf.plot(empty))
+    figure = jf.plot(empty)
+    low, high = figure.axes[0].get_xlim()
+    assert cause in words(figure) and low < r < high

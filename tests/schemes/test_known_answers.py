@@ -156,6 +156,7 @@ def test_a_blow_up_spoils_no_value_or_gradient_of_a_neighbour(name):
     assert_allclose([by_start, *by_rate], (2 / 27, 4 / 27, 0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_implicit_schemes_solve_a_stiff_system_where_pece_fails():
     model = jf.Model.from_equations({"x": "-x", "y": "999*x - 1000*y"})
     p = jf.Problem(model, (1, 2), order=0.7, dt=0.01, t_end=5)

@@ -93,6 +93,7 @@ def test_a_cycle_with_jumps_has_the_exponent_zero(scheme):
     assert abs(jf.lyapunov(p, transient=0, steps=100_000).exponent.item()) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_map_has_no_time_between_its_steps():
     p = jf.Problem(typed(x="mod(1.7*x, 1) - x"), [0.3], dt=1, scheme="grunwald_letnikov")
     assert_allclose(jf.lyapunov(p, transient=0, steps=300).exponent, math.log(1.7))

@@ -96,6 +96,7 @@ def test_a_long_run_is_reduced_without_being_stored(monkeypatch):
     assert found.regime == "periodic" and found.period_time == pytest.approx(6.66329, rel=1e-4)
 
 
+@slow
 def test_a_late_rise_is_seen_after_a_large_start():
     pulsed = problem([1], 0.1, x="-x + where(t > 30, 1, 0)").replace(steps=601)
     found = jf.check(pulsed, {"y0.x": [1, 1e7]}, lyapunov_function="x^2").violated_at
