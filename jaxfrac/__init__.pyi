@@ -8,6 +8,7 @@ from .jobs.basins import basins as basins
 from .jobs.bifurcation import bifurcation as bifurcation
 from .jobs.check import check as check
 from .jobs.compare import compare as compare
+from .jobs.continuation import continuation as continuation
 from .jobs.convergence import convergence as convergence
 from .jobs.critical_step import critical_step as critical_step
 from .jobs.ensemble import ensemble as ensemble
@@ -16,6 +17,8 @@ from .jobs.fit import fit as fit
 from .jobs.lyapunov import lyapunov as lyapunov
 from .jobs.portrait import portrait as portrait
 from .jobs.regimes import regimes as regimes
+from .jobs.reproduction_number import reproduction_number as reproduction_number
+from .jobs.sensitivity import sensitivity as sensitivity
 from .jobs.solve import solve as solve
 from .jobs.stability import stability as stability
 from .model import Model as Model

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxfrac.analysis import regions
+from jaxfrac.analysis.characteristic import multipliers_with_delays, roots_to_the_right
 from jaxfrac.analysis.regions import MARGIN, Sides, side
 from jaxfrac.analysis.roots import Equation, Flags, Matrices, Points, one_sided_jacobian
 from jaxfrac.analysis.totals import echelon
@@ -47,10 +48,13 @@ class Spectrum(NamedTuple):
 
     def sides(self, order: Order) -> Sides:
         """Return −1 for each stable eigenvalue, 1 for an unstable one, and 0 for a marginal one."""
-        # Matignon's criterion
+        return side(self.excess(order))
+
+    def excess(self, order: Order) -> Float[np.ndarray, "point state"]:
+        """Return how far each eigenvalue is beyond the border, which for a flow is Matignon's."""
         excess = np.asarray(order)[..., None] * np.pi / 2 - np.abs(np.angle(self.eigenvalues))
-        sides = _circle_side(self.eigenvalues) if self.is_map else side(excess)
-        return np.where(self.degenerate, 0, np.where(self.totals, -1, sides))
+        excess = _beyond_circle(self.eigenvalues) if self.is_map else excess
+        return np.where(self.degenerate, 0, np.where(self.totals, -np.pi, excess))
 
     @property
     def critical_order(self) -> Float[np.ndarray, " point"]:
@@ -59,9 +63,9 @@ class Spectrum(NamedTuple):
         return angles.min(axis=-1) * (np.nan if self.is_map else 2 / np.pi)
 
 
-def _circle_side(multipliers: Values) -> Sides:
+def _beyond_circle(multipliers: Values) -> Float[np.ndarray, "..."]:
     """A slow rate puts a multiplier close to 1, so the margin narrows there, down to rounding."""
-    return side((np.abs(multipliers) - 1) / (np.abs(multipliers - 1) + 1e-14 / MARGIN))
+    return (np.abs(multipliers) - 1) / (np.abs(multipliers - 1) + 1e-14 / MARGIN)
 
 
 def _totals(equation: Equation, y: Points) -> Bool[np.ndarray, "point state"]:
@@ -89,6 +93,43 @@ def spectrum(equation: Equation, y: Points) -> Spectrum:
     return Spectrum(values + is_map, (size <= noise) & ~totals | frozen, is_map, totals)
 
 
+class Growth(NamedTuple):
+    """How many modes grow near each equilibrium, and how far the nearest is from the border."""
+
+    count: Int[np.ndarray, " point"]
+    gap: Float[np.ndarray, " point"]
+
+    @property
+    def sides(self) -> Sides:
+        return np.where(self.count > 0, 1, -1 * (self.gap > MARGIN))
+
+
+@np.errstate(all="ignore")
+def growth(equation: Equation, y: Points, found: Spectrum, margin: float = MARGIN) -> Growth:
+    """Judge equilibria in the system itself. A mode counts from `margin` beyond the border."""
+    order, degenerate = np.broadcast_to(equation.order, y.shape), found.degenerate.any(axis=1)
+    delays = bool(equation.problem.model.language.delays)
+    excess = found.excess(order[:, 0])
+    if delays and found.is_map:
+        excess = _beyond_circle(values := multipliers_with_delays(equation, y))
+        excess[degenerate[:, None] & (np.abs(values - 1) < 1e-6)] = 0
+    count, gap = (excess > margin).sum(axis=1), np.nan_to_num(np.abs(excess).min(axis=1))
+    rows = np.flatnonzero((np.ptp(order, axis=1) > 0) | delays)
+    if rows.size and not found.is_map:
+        rates = np.where(found.degenerate | found.totals, np.nan, np.abs(found.eigenvalues))
+        floor = 1e-5 * degenerate * np.nan_to_num(np.fmin.reduce(rates, axis=1), nan=1)
+        count[rows], gap[rows] = roots_to_the_right(
+            equation.rows(rows), y[rows], floor[rows], margin
+        )
+    return Growth(count, gap * ~degenerate)
+
+
+def critical_orders(equation: Equation, found: Spectrum) -> Float[np.ndarray, " point"]:
+    """Return them, or NaN where eigenvalues do not decide: with unequal orders or a delay."""
+    undecided = (np.ptp(equation.order, axis=1) > 0) | bool(equation.problem.model.language.delays)
+    return np.where(undecided, np.nan, found.critical_order)
+
+
 def common_order(orders: Sequence[np.ndarray], what: str) -> np.ndarray:
     """Return the order that all states share. `orders` has the state as its first axis."""
     if not all(np.all(order == orders[0]) for order in orders):
@@ -101,6 +142,8 @@ def common_order(orders: Sequence[np.ndarray], what: str) -> np.ndarray:
 
 def has_multipliers(problem: Problem, order: Order) -> bool:
     """Say whether a step depends on the state before it alone."""
+    if problem.model.language.delays:
+        return False
     return not problem.scheme.memory or (problem.scheme.forgets and bool(np.all(order == 1)))
 
 
@@ -130,10 +173,10 @@ def scheme_sides(
     problem = equation.problem
     if has_multipliers(problem, order):
         multipliers, kept = multipliers_at(equation, y)
-        sides = _circle_side(multipliers).max(axis=-1)
+        sides = side(_beyond_circle(multipliers)).max(axis=-1)
         neutral = found.degenerate.any(axis=-1) | ~kept
         return np.where(neutral, np.maximum(sides, 0), sides), multipliers
-    if not regions.has_region(problem.scheme):
+    if not (regions.has_region(problem.scheme) and equation.is_plain):
         return None, None
     dt, order = (
         np.asarray(x)[..., None] for x in (equation.knobs.get(Knob("dt"), problem.dt), order)

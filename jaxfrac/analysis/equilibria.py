@@ -27,7 +27,8 @@ class Equilibrium:
         eigenvalues: Those of f's Jacobian. The last belong to conserved totals, if there are any.
         kind: "node", "focus", "saddle", "saddle-focus", "centre", "degenerate" or "non-isolated".
         stability: "stable", "unstable" or "marginal", in the system itself at its order.
-        critical_order: The order above which it is unstable; NaN for a map.
+        critical_order: The order above which it is unstable. It is NaN for a map, and with
+            unequal orders or a delay.
         scheme_stability: The same verdict under the scheme at `dt`, or None if there is no test.
         multipliers: The eigenvalues of one step, or None if the scheme has memory.
     """
@@ -108,20 +109,25 @@ class Equilibria(list[Equilibrium]):
 
 
 def described(problem: Problem, roots: Points, isolated: Flags) -> list[Equilibrium]:
-    """Return the roots with their stability, at the first state's order."""
+    """Return the roots with their stability."""
     if not len(roots):
         return []
-    equation, order = Equation.of(problem), problem.order[0]
+    equation = Equation.lasting(problem)
     found = criteria.spectrum(equation, roots)
-    sides = found.sides(order)
+    verdicts = criteria.growth(equation, roots, found).sides
+    # With unequal orders or delays the eigenvalues still give the kind, but the verdict bounds it.
+    sides = np.minimum(found.sides(problem.order.max()), verdicts[:, None])
+    sides[found.degenerate] = 0
+    critical = criteria.critical_orders(equation, found)
+    order = problem.order[0] if equation.is_plain else problem.order
     under_scheme, multipliers = criteria.scheme_sides(equation, roots, found, order)
     return [
         Equilibrium(
             y,
             found.eigenvalues[i],
             _kind(found, sides[i], i) if isolated[i] else "non-isolated",
-            str(VERDICTS[sides[i].max()]),
-            float(found.critical_order[i]),
+            str(VERDICTS[verdicts[i]]),
+            float(critical[i]),
             None if under_scheme is None else str(VERDICTS[under_scheme[i]]),
             None if multipliers is None else multipliers[i] + found.totals[i],
             problem.model.states,

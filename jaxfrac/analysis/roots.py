@@ -1,7 +1,7 @@
 """The equation for where a system rests, and Newton's method for it."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxfrac.analysis.lasting import in_the_past, least_orders, stored
 from jaxfrac.analysis.totals import Weights, conserved, echelon, largest, may_conserve
 from jaxfrac.batch import Members
-from jaxfrac.batch.points import at_points
+from jaxfrac.batch.points import Knobs, at_points
 from jaxfrac.model.model import evaluate
 from jaxfrac.model.rounding import rounded
-from jaxfrac.problem import Knob, Problem, system_of
+from jaxfrac.problem import Problem, system_of
 from jaxfrac.problem.views import bare, knobs_of_f
 from jaxfrac.schemes.base import System
 
@@ -26,7 +27,7 @@ Points = Float[np.ndarray, "point state"]
 Matrices = Float[np.ndarray, "point row state"]
 Flags = Bool[np.ndarray, " point"]
 Box = Float[np.ndarray, "state 2"]
-Knobs = Mapping[Knob, Float[np.ndarray, " point"]]
+Marks = Bool[np.ndarray, "point state"]
 
 
 def one_sided_jacobian(function: Callable[[Array], Array], y: Array) -> Array:
@@ -49,13 +50,13 @@ def rate(problem: Problem, y: Array, step: float = 0) -> Array:
     return f - y if problem.scheme.iterates else f
 
 
-def _residual(problem: Problem, y: Array) -> tuple[Array, Array]:
+def residual(problem: Problem, y: Array) -> tuple[Array, Array]:
     return rate(problem, y), one_sided_jacobian(lambda y: rate(problem, y), y)
 
 
 def _sample(problem: Problem, y: Array) -> tuple[Array, Array]:
     """Return the residual, and the size of the terms that it is made of."""
-    f, jacobian = _residual(problem, y)
+    f, jacobian = residual(problem, y)
     system, eps = system_of(problem, 1), _rounding()
     cancelled = (
         rounded(functools.partial(at_rest, system), eps, system.time(0), y, y)[1] / eps
@@ -64,15 +65,15 @@ def _sample(problem: Problem, y: Array) -> tuple[Array, Array]:
     return f, jnp.abs(f) + terms + problem.scheme.iterates * jnp.abs(y)
 
 
-def _totals(problem: Problem, knobs: Knobs) -> Weights:
+def totals_of(problem: Problem, knobs: Knobs, absent: Marks) -> Weights:
     """Return the weights of the conserved totals for each value of the knobs, or once for all."""
     scale, states = scale_of(problem.y0), len(problem.y0)
     firsts, shared = alike([*knobs.values()])
 
     def samples(y: Points) -> list[np.ndarray]:
         own = {name: np.repeat(values[firsts], len(y)) for name, values in knobs.items()}
-        found = at_points(_sample, problem, own, np.tile(y, (len(firsts), 1)))
-        return [x.reshape(-1, *y.shape) for x in found]
+        found = at_points(_sample, problem, own, np.tile(y * ~absent, (len(firsts), 1)))
+        return [np.where(absent, y.astype(x.dtype), x.reshape(-1, *y.shape)) for x in found]
 
     close = scale * np.random.default_rng(0).uniform(0, 1, (states + 8, states))
     if not may_conserve(*samples(close[:states])):
@@ -84,21 +85,53 @@ def _totals(problem: Problem, knobs: Knobs) -> Weights:
 class Equation(NamedTuple):
     """f(y) = 0, or f(y) = y for a map, at many points. `knobs` has a value for each point.
 
-    Where f conserves totals, a root must also have the totals of its point's y0. Both `y0` and
-    `totals` have a row for each point, or one for all.
+    Where f conserves totals, a root must also have the totals of its point's y0. The arrays have a
+    row for each point, or one for all.
+
+    Attributes:
+        absent: The states that are held at 0.
+        order: A total counts only its states of the least order.
+        past: Which totals also count what the delays hold.
     """
 
     problem: Problem
     knobs: Knobs
     y0: Points
     totals: Weights
+    absent: Marks
+    order: Points
+    past: Bool[np.ndarray, "point total"]
 
     @classmethod
-    def of(cls, problem: Problem, part: Members | None = None) -> "Equation":
+    def of(
+        cls, problem: Problem, part: Members | None = None, absent: object = False
+    ) -> "Equation":
         """Return the equation with a point for each of these paired members, or for the problem."""
         problem, part = bare(problem), part or Members({})
         of_f = {name: part.knobs[name] for name in knobs_of_f(problem, part.knobs)}
-        return cls(problem, part.knobs, part.table(problem, "y0"), _totals(problem, of_f))
+        y0, marks = part.table(problem, "y0"), np.full((1, len(problem.y0)), absent)
+        totals = totals_of(problem, of_f, marks)
+        past = np.zeros(totals[:1].shape[:2], bool)
+        return cls(problem, part.knobs, y0, totals, marks, np.ones(marks.shape), past)
+
+    @classmethod
+    def lasting(cls, problem: Problem, part: Members | None = None) -> "Equation":
+        """Return the equation with what the orders and the delays leave of the totals."""
+        return cls.of(problem, part).at_orders((part or Members({})).table(problem, "order"))
+
+    def at_orders(self, order: Points) -> "Equation":
+        totals, past = self.totals, self.past
+        if totals.size and np.ptp(order, axis=1).any():
+            totals = np.broadcast_to(totals, (max(len(totals), len(order)), *totals.shape[1:]))
+            totals = echelon(totals, self.scale, order)[0]
+        if totals.size and self.problem.model.language.delays:
+            past = in_the_past(self.problem, self.knobs, totals, order, self.scale)
+        return self._replace(totals=totals, order=order, past=past)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all states share their order, and there is no delay."""
+        return not (self.problem.model.language.delays or np.ptp(self.order, axis=1).any())
 
     @property
     def scale(self) -> Point:
@@ -106,12 +139,15 @@ class Equation(NamedTuple):
 
     def rows(self, rows: Int[np.ndarray, " row"]) -> "Equation":
         knobs = {name: values[rows] for name, values in self.knobs.items()}
-        y0, totals = (x[rows] if len(x) > 1 else x for x in (self.y0, self.totals))
-        return Equation(self.problem, knobs, y0, totals)
+        return Equation(self.problem, knobs, *(x[rows] if len(x) > 1 else x for x in self[2:]))
 
     def __call__(self, y: Points) -> tuple[Points, Matrices]:
         """Return the residuals and their Jacobians."""
-        f, jacobian = at_points(_residual, self.problem, self.knobs, y)
+        absent = self.absent
+        f, jacobian = at_points(residual, self.problem, self.knobs, np.where(absent, 0, y))
+        if absent.any():
+            own = np.where(absent[:, None] | absent[..., None], 0, jacobian)
+            return np.where(absent, -y, f), own - absent[:, None] * np.eye(y.shape[1])
         return f, jacobian
 
     def weights(self, y: Points) -> Weights:
@@ -120,10 +156,27 @@ class Equation(NamedTuple):
 
     def with_totals(self, y: Points) -> tuple[Points, Matrices, Points]:
         """Return the residuals, Jacobians and sizes of terms, with a further row for each total."""
-        (f, jacobian), weights = self(y), self.weights(y)
-        f = np.hstack([f, np.einsum("nij,nj->ni", weights, y - self.y0)])
-        terms = np.hstack([times(jacobian, y), times(weights, np.abs(y) + np.abs(self.y0))])
-        return f, np.hstack([jacobian, weights]), terms
+        (f, jacobian), (excess, slopes) = self(y), self.excess(y)
+        terms = np.hstack([times(jacobian, y), times(slopes, np.abs(y) + np.abs(self.y0))])
+        return np.hstack([f, excess]), np.hstack([jacobian, slopes]), terms
+
+    def excess(self, y: Points) -> tuple[Float[np.ndarray, "point total"], Weights]:
+        """Return by how much each total is above that of the start, and the Jacobian of that."""
+        weights = self.weights(y)
+        slopes = weights * (self.order[:, None] == least_orders(weights, self.order)[..., None])
+        excess = np.einsum("nij,nj->ni", slopes, y - self.y0)
+        if not self.past.any():
+            return excess, slopes
+        held, jacobian = at_points(stored, self.problem, self.knobs, y)
+        weights = weights * self.past[..., None]
+        return excess + np.einsum("nij,nj->ni", weights, held), slopes + weights @ jacobian
+
+    def in_rows(self, y: Points, own: Weights) -> tuple[Points, Matrices]:
+        """Return `excess`, with each total in the row of its `own` state, and counted in that."""
+        places, (excess, slopes) = own.swapaxes(1, 2), self.excess(y)
+        basis = self.weights(y) @ places + np.eye(own.shape[1]) * ~own.any(axis=2, keepdims=True)
+        found = places @ np.linalg.pinv(np.nan_to_num(basis), 0) @ np.dstack([excess, slopes])
+        return found[..., 0], found[..., 1:]
 
     @np.errstate(all="ignore")
     def holds(self, y: Points) -> Flags:
@@ -131,7 +184,8 @@ class Equation(NamedTuple):
         (f, jacobian, terms), (*_, beside) = self.with_totals(y), self.with_totals(1.01 * y)
         allowed = 1e-11 * terms + 1e-13 * np.nan_to_num(beside)  # The second is for a double root.
         least = np.abs(y).min(axis=1, keepdims=True, where=y != 0, initial=1)
-        allowed += 1e-15 * times(jacobian, (y == 0) * least)  # as in sin(π + 0)
+        slopes = np.where(np.abs(jacobian) < 1e30, jacobian, 0)  # That of √0 excuses nothing.
+        allowed += 1e-15 * times(slopes, (y == 0) * least)  # as in sin(π + 0)
         if self.totals.size:  # Births may cancel deaths, and so be absent from the Jacobian.
             allowed[:, : y.shape[1]] += 1e-15 * at_points(_sample, self.problem, self.knobs, y)[1]
         small = np.abs(f) <= min(_rounding() / np.finfo(float).eps, 1e6) * allowed

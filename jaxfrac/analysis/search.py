@@ -1,7 +1,7 @@
 """Find all the roots in a box, or the one nearest to a point, from many starts."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -51,7 +51,7 @@ def read_box(problem: Problem, box: object) -> Box:
 def find_roots(problem: Problem, box: Box, *more_starts: Point) -> tuple[Points, Flags]:
     """Return the distinct roots in the box, sorted, and whether each is isolated."""
     check_autonomous(problem)
-    equation, states = Equation.of(problem), len(problem.y0)
+    equation, states = Equation.lasting(problem), len(problem.y0)
     count = int(np.clip(2**21 // states**2, 8, 4093))
     starts = np.vstack(
         [problem.y0, 0 * problem.y0, *more_starts, scattered(equation.scale, count, box)]
@@ -136,28 +136,36 @@ def _distinct(equation: Equation, roots: Points) -> Points:
 def distinct_members(members: Equation) -> tuple[Equation, Int[np.ndarray, " point"]]:
     """Return one of each group of members that share their roots, and each member's group."""
     names = knobs_of_f(members.problem, members.knobs)
+    follow_all = members.problem.formulas.y0 or not members.is_plain
     names += [
         name
         for name in members.knobs
-        if members.totals.size
-        and (name.field == "y0" or (members.problem.formulas.y0 and name not in names))
+        if members.totals.size and (name.field == "y0" or (follow_all and name not in names))
     ]
     firsts, groups = alike([members.knobs[name] for name in names])
     return members.rows(firsts), groups
 
 
-def nearest_roots(equation: Equation, point: Point) -> Points:
-    """Return each member's root nearest to `point`, or NaN."""
-    members = max(map(len, equation.knobs.values()), default=1)
+def nearest_roots(
+    equation: Equation, point: Point, fits: Callable[[Equation, Points], Flags] | None = None
+) -> Points:
+    """Return each member's root nearest to `point` of those that `fits` allows, or NaN.
+
+    The point may have a row for each member.
+    """
+    members, states = max(map(len, equation.knobs.values()), default=1), point.shape[-1]
 
     def best_of(starts: Float[np.ndarray, "start member state"]) -> Points:
         repeated = equation.rows(np.tile(np.arange(members), len(starts)))
-        roots = repeated.solve(starts.reshape(-1, len(point)))
+        roots = repeated.solve(starts.reshape(-1, states))
+        if fits and (rows := np.flatnonzero(np.isfinite(roots[:, 0]))).size:
+            roots[rows[~fits(repeated.rows(rows), roots[rows])]] = np.nan
         return nearest_of(roots.reshape(starts.shape), point)
 
     count = int(np.clip(16384 // members, _STARTS, 1024))
-    starts = np.vstack([point, scattered(scale_of(point), count)])
-    roots = best_of(np.repeat(starts[:, None], members, axis=1))
+    own = np.broadcast_to(point, (1, members, states))
+    others = scattered(scale_of(own[0, 0]), count)
+    roots = best_of(np.vstack([own, np.repeat(others[:, None], members, axis=1)]))
     # What one member found is a good start for others. Pass it on, for as long as that helps.
     for reach in (5, 47, 431, 17, 149, 3, 29, 2):
         old, shifts = roots, (0, 1, -1, reach, -reach)

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 Weights = Float[np.ndarray, "point total state"]  # A point with fewer totals has rows of zeros.
+ByState = Float[np.ndarray, "*point state"]
 Samples = Float[np.ndarray, "point sample state"]
 
 
@@ -33,12 +34,16 @@ def conserved(f: Samples, terms: Samples) -> Weights:
 
 
 def echelon(
-    weights: Weights, sizes: Float[np.ndarray, "*point state"]
+    weights: Weights, sizes: ByState, order: ByState | float = 1
 ) -> tuple[Weights, Int[np.ndarray, "point total state"]]:
-    """Recombine the totals, so that each has its largest state to itself. Mark those by a 1."""
+    """Recombine the totals, so that each has a state to itself. Mark those by a 1.
+
+    It is the largest of those of the least order.
+    """
     weights, own, points = weights.copy(), np.zeros(weights.shape, int), np.arange(len(weights))
     for i in range(weights.shape[1]):
-        state = (np.abs(weights[:, i]) * (np.nan_to_num(sizes) + 1e-200)).argmax(axis=1)
+        least = order == np.where(weights[:, i] != 0, order, 2).min(axis=1, keepdims=True)
+        state = (least * np.abs(weights[:, i]) * (np.nan_to_num(sizes) + 1e-200)).argmax(axis=1)
         pivot = weights[points, i, state]
         row = weights[:, i] / np.where(pivot == 0, 1, pivot)[:, None]
         rest = weights - weights[points, :, state][..., None] * row[:, None]

@@ -120,6 +120,17 @@ def read_members(problem: Problem, sweep: object = None, members: object = None)
     return grid
 
 
+def read_ranges(problem: Problem, ranges: Mapping[str, object]) -> Members:
+    """Return two members, with each knob at the low end of its range and at the high one."""
+    knobs = {}
+    for name, given in ranges.items():
+        knob = read_knob(problem.model, name)
+        if (ends := as_numbers(knob, given)).shape != (2,) or ends[0] >= ends[1]:
+            raise InputError(f"{knob} needs (low, high) with low below high, not {given!r:.60}.")
+        knobs[knob] = _values(problem, knob, ends)
+    return Members(knobs, paired=True)
+
+
 def _values(problem: Problem, name: Knob, given: object) -> Values:
     if np.shape(problem.params.get(name, 0)):
         raise InputError(f"{name} is an array. Only parameters that are one number can vary.")

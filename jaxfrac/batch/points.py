@@ -14,6 +14,8 @@ from jaxfrac.problem import Knob, Problem, altered
 from jaxfrac.problem.views import bare
 from jaxfrac.stepping.run import Run
 
+Knobs = Mapping[Knob, Float[np.ndarray, " point"]]
+
 
 def _at(run: Run, function: Function, y: States) -> Tree:
     return function(run.problem, y)
@@ -22,16 +24,17 @@ def _at(run: Run, function: Function, y: States) -> Tree:
 def at_points(
     function: Function,
     problem: Problem,
-    knobs: Mapping[Knob, ByMember],
+    knobs: Knobs,
     points: Float[np.ndarray, "member state"],
+    most: int = 1024,
 ) -> list[ByMember]:
     """Return the arrays of `function(problem, y)` for each row y of `points`.
 
-    It runs on the default device, in the widest precision, and in tiles of one size.
+    It runs on the default device, in the widest precision, and in tiles of one size, at `most`.
     """
     problem = altered(bare(problem), dtype=np.dtype(jax.dtypes.result_type(float)))
     backend = xla_on(read_devices(None)[:1])
-    size = int(np.clip(2**20 // points.shape[1] ** 2, 1, 1024))
+    size = int(np.clip(2**20 // points.shape[1] ** 2, 1, most))
     results = []
     for first in range(0, len(points), size):
         rows = np.minimum(np.arange(first, first + size), len(points) - 1)

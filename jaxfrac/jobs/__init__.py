@@ -44,6 +44,7 @@ class Job(NamedTuple):
     steps: bool
     report: Callable[[Any], Iterable[str]]
     needs_grid: str
+    draws: bool
 
     @property
     def parameters(self) -> list[inspect.Parameter]:
@@ -62,16 +63,17 @@ class Job(NamedTuple):
             if backend.name == "fused":
                 raise refusal(f"{self.name}, which takes no steps")
             backend = Choice(backend.devices, "xla")
-        place = dataclasses.replace(place, backend=backend) if self.sweeps else Place(backend)
+        shares = self.sweeps or self.draws
+        place = dataclasses.replace(place, backend=backend) if shares else Place(backend)
         members = read_members(problem, *varied)
-        if not (self.steps or self.sweeps):  # Its result and its picture need the order's value.
+        if self.picture == "eigenvalues":  # It needs the order's value.
             problem = altered(problem, formulas=problem.formulas._replace(order=()))
         batch = Batch(self.name, prepared(problem, members), members, place)
         if not self.steps:
             advice = (
                 "It serves Caputo equations of fixed orders. jf.lyapunov and jf.regimes take this."
             )
-            refuse(problem.features, self.name, advice)
+            refuse([x for x in problem.features if x != Feature.DELAY], self.name, advice)
         if problem.scheme.adapts and self.needs_grid:
             raise InputError(
                 f"{self.name} cannot work to a tolerance: {self.needs_grid}. Give dt and a scheme "
@@ -114,6 +116,7 @@ def job(
     name: str = "",
     steps: bool = True,
     needs_grid: str = "it looks at each step of a grid",
+    draws: bool = False,
 ) -> Callable[[Callable[..., Callable[[], _Result]]], Callable[..., _Result]]:
     """Make a job of a function that takes a `Batch`, checks its arguments and returns its work.
 
@@ -124,14 +127,15 @@ def job(
         name: The job's name, if it is not the function's.
         steps: Whether it runs the problem. If not, it has no kernel to fuse.
         needs_grid: Why it cannot take a problem with a tolerance, or "" if it can.
+        draws: Whether it makes members of its own, and so takes a cluster and a checkpoint.
     """
 
     def declare(prepare: Callable[..., Callable[[], _Result]]) -> Callable[..., _Result]:
         declared = Job(
-            name or prepare.__name__, prepare, picture, sweeps, steps, report, needs_grid
+            name or prepare.__name__, prepare, picture, sweeps, steps, report, needs_grid, draws
         )
         _JOBS[declared.name] = declared
-        places = ("device", "client", "checkpoint")[: 3 if sweeps else 1]
+        places = ("device", "client", "checkpoint")[: 3 if sweeps or draws else 1]
         problem = inspect.Parameter("problem", inspect.Parameter.POSITIONAL_OR_KEYWORD)
         result = typing.get_args(inspect.signature(prepare).return_annotation) or [Any]
         parameters = [problem, *declared.parameters, *map(_keyword, places)]

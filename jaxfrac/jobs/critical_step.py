@@ -8,6 +8,7 @@ from jaxfrac.analysis.equilibria import nearest, read_near
 from jaxfrac.batch import Batch
 from jaxfrac.inputs.errors import InputError
 from jaxfrac.jobs import job
+from jaxfrac.problem.features import refuse
 
 
 @job(
@@ -30,6 +31,7 @@ def critical_step(batch: Batch, near: object = None) -> Callable[[], CriticalSte
         0.5 (flip)
     """
     problem, point = batch.problem, read_near(batch.problem, near)
+    refuse(problem.features, "critical_step", "jf.lyapunov and jf.regimes take it, along dt too.")
     name = problem.scheme.name
     if problem.scheme.iterates:
         raise InputError(
@@ -41,6 +43,6 @@ def critical_step(batch: Batch, near: object = None) -> Callable[[], CriticalSte
             f'critical_step has no test for the scheme "{name}" at this order. It has one for '
             "every built-in scheme on a grid but centroid, and nsfd below order 1."
         )
-    if point is None or not by_multipliers:
-        criteria.common_order(problem.order, "critical_step" + " without near" * by_multipliers)
+    if not by_multipliers:
+        criteria.common_order(problem.order, "critical_step")
     return lambda: lost_at(problem, nearest(problem, point))

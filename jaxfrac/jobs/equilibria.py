@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from jaxfrac.analysis import criteria
 from jaxfrac.analysis.equilibria import Equilibria, described
 from jaxfrac.analysis.search import find_roots, read_box
 from jaxfrac.batch import Batch
@@ -15,8 +14,7 @@ def equilibria(batch: Batch, box: object = None) -> Callable[[], Equilibria]:
 
     Newton's method runs from thousands of starts, over many decades and on the boundaries. Such a
     search can miss a root with a very small basin; a `box` concentrates it. If the model conserves
-    totals, equilibria are sought and judged among the states with the totals of y0. All states must
-    have the same order.
+    totals, equilibria are sought and judged among the states with the totals of y0.
 
     Args:
         box: Keep to {state: (low, high)}, ends included.
@@ -27,6 +25,5 @@ def equilibria(batch: Batch, box: object = None) -> Callable[[], Equilibria]:
         (x = 1, y = 3): stable focus, critical order 0.666667
     """
     problem = batch.problem
-    criteria.common_order(problem.order, "Matignon's criterion")
     limits = read_box(problem, box)
     return lambda: Equilibria(described(problem, *find_roots(problem, limits)), problem, box)

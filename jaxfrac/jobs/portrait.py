@@ -28,14 +28,14 @@ def portrait(
 
     With `equilibria`, the picture shows those near the trajectories, at the problem's own order,
     and if it shows all of the model's states, the direction of f. Both are left out where they are
-    not defined: if f depends on t or differs between members, if the orders are unequal, or with a
-    delay, an inner derivative, an event, another kernel or a variable order.
+    not defined: if f depends on t or differs between members, or with a delay, an inner
+    derivative, an event, another kernel or a variable order.
     """
     problem, grid = batch.problem, batch.members
     runs = get("ensemble").prepare(batch, save_every=save_every)
     shown = phase_states(states, problem.model.states)
     one_field = not knobs_of_f(problem, grid.knobs) and not problem.features
-    wanted = true_or_false("equilibria", equilibria) and one_field and "order" in problem.knobs
+    wanted = true_or_false("equilibria", equilibria) and one_field
 
     def run() -> xr.Dataset:
         defined = wanted and is_autonomous(problem)

@@ -41,8 +41,10 @@ def stability(batch: Batch, *, near: object = None) -> Callable[[], xr.Dataset]:
     problem, grid, states = batch.problem, batch.members, batch.problem.model.states
     check_names([*states, *grid.knobs], _PARTS)
     check_output(grid.size * 8 * (len(states) + 4), "Sweep fewer values")
-    parts = _PARTS[: 5 if regions.has_step_limits(problem.scheme) else 3]
-    parts = _PARTS if criteria.has_multipliers(problem, _order(problem, grid)) else parts
+    order = np.stack(np.broadcast_arrays(*grid.by_state(problem, "order")))
+    plain = not (problem.features or np.ptp(order, axis=0).any())
+    parts = _PARTS[: 5 if plain and regions.has_step_limits(problem.scheme) else 3]
+    parts = _PARTS if criteria.has_multipliers(problem, order) else parts
     given = read_near(problem, near)
 
     def run() -> xr.Dataset:
@@ -56,7 +58,7 @@ def stability(batch: Batch, *, near: object = None) -> Callable[[], xr.Dataset]:
         work = Work(name, kernel, _tested, chunk, (kernel.settings, kernel.shared, ()))
         y, ok, *found = batch.run(work)
         variables = by_state(problem, (), y)
-        if len(parts) == 3 and regions.has_region(problem.scheme):  # Its checkpoints lack these.
+        if plain and len(parts) == 3 and regions.has_region(problem.scheme):  # not in checkpoints
             sides = _by_region(problem, grid, y.reshape(grid.size, -1), chunk).reshape(grid.shape)
             found += [ok & (sides < 0), ok & (sides == 0)]
         variables |= {name: ((), x) for name, x in zip(_PARTS, found, strict=False)}
@@ -66,20 +68,12 @@ def stability(batch: Batch, *, near: object = None) -> Callable[[], xr.Dataset]:
     return run
 
 
-def _order(problem: Problem, grid: Members) -> criteria.Order:
-    return criteria.common_order(grid.by_state(problem, "order"), "Matignon's criterion")
-
-
 def _by_region(problem: Problem, grid: Members, y: ByMember, chunk: int) -> regions.Sides:
     """Return the side of each member's equilibrium under the scheme."""
     sides = []
     for rows in np.split(np.arange(grid.size), range(chunk, grid.size, chunk)):
-        part = grid.part(rows)
-        equation, order = (
-            Equation.of(problem, part),
-            np.broadcast_to(_order(problem, part), len(rows)),
-        )
-        found = criteria.spectrum(equation, y[rows])
+        equation = Equation.lasting(problem, grid.part(rows))
+        found, order = criteria.spectrum(equation, y[rows]), equation.order[:, 0]
         sides.append(criteria.scheme_sides(equation, y[rows], found, order)[0])
     return np.hstack(sides)  # type: ignore[arg-type]
 
@@ -87,16 +81,16 @@ def _by_region(problem: Problem, grid: Members, y: ByMember, chunk: int) -> regi
 def _tested(tile: Tile, kernel: Kernel) -> list[ByMember]:
     """Return the equilibria, whether they were found, and the first `count` of `_PARTS`."""
     problem, grid, count, (point,) = tile.problem, tile.members, kernel.settings, kernel.shared
-    equation = Equation.of(problem, grid)
+    equation = Equation.lasting(problem, grid)
     distinct, groups = distinct_members(equation)
     roots, groups = nearest_roots(distinct, point), np.broadcast_to(groups, grid.size)
     y, found = roots[groups], criteria.spectrum(distinct, roots).rows(groups)
-    ok, order = np.isfinite(y).all(axis=1), np.broadcast_to(_order(problem, grid), grid.size)
-    sides = found.sides(order).max(axis=1)
-    parts = [ok & (sides < 0), ok & (sides == 0), np.where(ok, found.critical_order, np.nan)]
+    ok, sides = np.isfinite(y).all(axis=1), criteria.growth(equation, y, found).sides
+    critical = np.where(ok, criteria.critical_orders(equation, found), np.nan)
+    parts = [ok & (sides < 0), ok & (sides == 0), critical]
     if count == len(parts):
         return [y, ok, *parts]
-    under_scheme, multipliers = criteria.scheme_sides(equation, y, found, order)
+    under_scheme, multipliers = criteria.scheme_sides(equation, y, found, equation.order[:, 0])
     if under_scheme is not None:
         parts += [ok & (under_scheme < 0), ok & (under_scheme == 0)]
     if multipliers is not None:

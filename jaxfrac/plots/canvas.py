@@ -94,19 +94,24 @@ def title(data: xr.Dataset) -> str:
     """Return the model, the scheme, and the order and step size where they are fixed."""
     problem, knobs = described(data), varied(data)
     scheme, orders = problem["scheme"]["name"], problem["order"]
+    arguments, job = described(data, "arguments"), data.attrs["job"]
+    knobs += map(
+        Knob, [arguments["knob"]] if job == "continuation" else arguments.get("ranges", ())
+    )
+    at_rest = job in ("continuation", "reproduction_number")  # No scheme has a part in these.
     if "variant" in data.coords:  # Its legend tells the rest.
         return problem["model"]["name"] or ""
-    parts, is_map = [problem["model"]["name"], scheme], schemes.iterates(scheme)
+    parts, is_map = [problem["model"]["name"], scheme * (not at_rest)], schemes.iterates(scheme)
     if not is_map and not any(knob.is_order for knob in knobs):
         shown = orders[:1] if len(set(orders)) == 1 else orders[:MOST_PANELS]
         parts.append("order " + ", ".join(x if isinstance(x, str) else f"{x:g}" for x in shown))
     if "derivative" in problem:
         parts.append(problem["derivative"]["name"].title().replace("_", "–"))
-    if "tolerance" in problem:
+    if "tolerance" in problem and not at_rest:
         parts.append(
             "tolerance " + ", ".join(f"{x:g}" for x in dict.fromkeys(problem["tolerance"]))
         )
-    elif not is_map and "dt" not in knobs:
+    elif not (is_map or at_rest) and "dt" not in knobs:
         parts.append(f"dt = {problem['dt']:g}")
     parts += [f"{k} = {float(data[k]):g}" for k in knobs if k in data.coords and not data[k].ndim]
     return ", ".join(filter(None, parts)) + " (thinned)" * ("thinned" in data.attrs)
@@ -117,7 +122,8 @@ def canvas(heading: str, width: float, height: float) -> Picture:
     figure = Picture(figsize=(width, height), layout="constrained")
     figure.handles = []
     # matplotlib's own wrapping would read $ as mathematics.
-    figure.suptitle(textwrap.fill(heading, int(11 * width), max_lines=3), parse_math=False)
+    lines = (textwrap.fill(line, int(11 * width), max_lines=3) for line in heading.splitlines()[:3])
+    figure.suptitle("\n".join(filter(None, lines)), parse_math=False)
     return figure
 
 

@@ -11,14 +11,17 @@ from jaxfrac.batch.datasets import as_dataset
 from jaxfrac.inputs.errors import InputError
 from jaxfrac.inputs.values import as_number
 from jaxfrac.plots import MARKED
+from jaxfrac.plots.branches import branch_diagram, diagram_with_branches
 from jaxfrac.plots.canvas import STYLE, Picture, legend
 from jaxfrac.plots.convergence import error_curve
 from jaxfrac.plots.diagram import bifurcation_diagram
 from jaxfrac.plots.eigenvalues import eigenvalues
 from jaxfrac.plots.exponents import exponents
 from jaxfrac.plots.fits import fitted_curves
+from jaxfrac.plots.indices import indices
 from jaxfrac.plots.phase import phase_portrait
 from jaxfrac.plots.regimes import basin_map, regime_map
+from jaxfrac.plots.reproduction import reproduction
 from jaxfrac.plots.runs import trajectories, values
 from jaxfrac.plots.thinning import thinned
 from jaxfrac.plots.verdicts import stable_region, violations
@@ -37,10 +40,15 @@ _PICTURES: dict[str, Callable[..., Picture]] = {
     "basins": basin_map,
     "fit": fitted_curves,
     "claims": violations,
+    "branches": branch_diagram,
+    "reproduction": reproduction,
+    "sensitivity": indices,
 }
 
 
-def draw(result: object, mark: float | None, phase: Sequence[str] | None) -> Picture:
+def draw(
+    result: object, mark: float | None, phase: Sequence[str] | None, branches: object
+) -> Picture:
     """Return the picture of a result."""
     data = as_dataset(result)
     if data.attrs.get("job") not in jobs.names():
@@ -58,6 +66,11 @@ def draw(result: object, mark: float | None, phase: Sequence[str] | None) -> Pic
         if picture not in (trajectories, phase_portrait) or "t" not in data.coords:
             raise InputError("phase goes with trajectories, as from solve, ensemble or compare.")
         picture = functools.partial(phase_portrait, states=phase)
+    if branches is not None:
+        lines = as_dataset(branches)
+        if kind != "diagram" or lines.attrs.get("job") != "continuation":
+            raise InputError("branches takes a continuation, to lay over a bifurcation diagram.")
+        picture = functools.partial(diagram_with_branches, branches=lines)
     with mpl.rc_context(STYLE):
         try:
             figure = picture(thinned(data))

@@ -31,7 +31,9 @@ def read_outputs(given: object) -> set[str]:
         return {one_of("an output", x, OUTPUTS) for x in given}
 
 
-def write_outputs(data: xr.Dataset, stem: Path, chosen: set[str]) -> list[str]:
+def write_outputs(
+    data: xr.Dataset, stem: Path, chosen: set[str], branches: object = None
+) -> list[str]:
     """Write a result's files, set aside earlier ones, and return what to say of it."""
     note = ""
     if "csv" in chosen and sum(x.size for x in data.data_vars.values()) > _MOST_CELLS:
@@ -39,7 +41,9 @@ def write_outputs(data: xr.Dataset, stem: Path, chosen: set[str]) -> list[str]:
     paths = {x: stem.with_suffix(f".{x}") for x in OUTPUTS}
     files = {paths[x]: writer(data, paths[x]) for x in ("nc", "csv") if x in chosen}
     if "png" in chosen:
-        files[paths["png"]] = lambda draft: plot(data).savefig(draft, pil_kwargs=_QUICK)
+        files[paths["png"]] = lambda draft: plot(data, branches=branches).savefig(
+            draft, pil_kwargs=_QUICK
+        )
     write_whole(files)
     moved = {x: _set_aside(x) for x in paths.values() if x not in files and _may_be_result(x)}
     written = " and ".join(listed(path.name for path in files).rsplit(", ", 1))
@@ -64,7 +68,8 @@ def _outcome(data: xr.Dataset) -> str:
         return ""
     failed, size = int((~data["ok"]).sum()), data["ok"].size
     if "failed_at" not in data:
-        return f"; {failed:,} of {size:,} members have no equilibrium" * (failed > 0)
+        lacking = "R0" if data.attrs["job"] == "reproduction_number" else "equilibrium"
+        return f"; {failed:,} of {size:,} members have no {lacking}" * (failed > 0)
     if "status" in data.data_vars and data["status"].dtype.kind == "U" and failed:
         codes = (Status[x.upper().replace(" ", "_")] for x in np.unique(data["status"]))
         causes = ("diverged." if x == Status.DIVERGED else str(x) for x in codes if x)

@@ -92,7 +92,7 @@ def read_study(
     stand_ins = {name: value for *_, found in reversed(sweeps) for name, value in found.items()}
     for name in names:
         with at(name):
-            stand_ins = _prepare_fit(study[name], knobs) | stand_ins
+            stand_ins = _prepare_ranges(study[name], knobs) | stand_ins
     stand_ins |= {name: value for name, value in knobs.items() if isinstance(value, int | float)}
     with at("model"):
         given = {**study["model"]}
@@ -149,13 +149,15 @@ def _stand_ins(sweep: Tables) -> dict[str, float]:
     return {k: float(x.min() if k == "dt" else x[0]) for k, x in arrays.items() if x.size}
 
 
-def _prepare_fit(job: Tables, fixed: Tables) -> dict[str, float]:
-    """Leave out the free knobs that are fixed, and return values for those that have none."""
-    if "free" not in job:
-        return {}
-    with located("free"):
-        job["free"] = {knob: x for knob, x in by_knob(job["free"]).items() if knob not in fixed}
-        bounds = {knob: as_numbers(knob, x) for knob, x in job["free"].items()}
+def _prepare_ranges(job: Tables, fixed: Tables) -> dict[str, float]:
+    """Leave fixed knobs out of a job's ranges, and return values for those that have none."""
+    bounds = {}
+    for key in job.keys() & {"free", "ranges"}:
+        with located(key):
+            job[key] = {knob: x for knob, x in by_knob(job[key]).items() if knob not in fixed}
+            bounds = {knob: as_numbers(knob, x) for knob, x in job[key].items()}
+    if isinstance(job.get("knob"), str) and "between" in job:
+        bounds = {job["knob"]: as_numbers("between", job["between"])}
     return {knob: float(np.median(x)) for knob, x in bounds.items() if x.size}
 
 

@@ -1,6 +1,7 @@
 """Run a study's jobs and write their results."""
 
 import contextlib
+import json
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -49,11 +50,15 @@ def run_study(
                 warn_of_unused_card()
             with claimed(out, place.resumed, say):
                 try:
+                    branches: dict[object, xr.Dataset] = {}
                     for name, data, lines in _results(path, tasks, place, scribe.finish):
                         scribe.finish()
                         for line in lines:
                             say(line)
-                        scribe.write(data, out / name, tasks[name].outputs)
+                        if name == "continuation":
+                            branches[json.loads(data.attrs["arguments"])["knob"],] = data
+                        over = branches.get(data["ok"].dims) if name == "bifurcation" else None
+                        scribe.write(data, out / name, tasks[name].outputs, over)
                     scribe.finish()
                 finally:  # Also after an error or Ctrl-C, the lock must outlast the writing.
                     scribe.finish()
@@ -70,8 +75,8 @@ def _results(
         catch_up()  # or it would seem to be about the job before
         show(*args, **kwargs)
 
-    # The critical step goes first, so that pictures along dt can mark it.
-    for name in sorted(tasks, key=lambda name: name != "critical_step"):
+    # The critical step and the branches go first, so that diagrams can show them.
+    for name in sorted(tasks, key=lambda name: name not in ("critical_step", "continuation")):
         job, earlier, lines = jobs.get(name), set(place.resumed), []
         with warnings.catch_warnings(), located(f"{path}, [{name}]"):
             warnings.showwarning = show_in_turn

@@ -29,14 +29,16 @@ class Scribe:
         self._say, self._process, self._listener = say, process, ThreadPoolExecutor(1)
         self._pending: Future[None] | None = None
 
-    def write(self, data: xr.Dataset, stem: Path, chosen: set[str]) -> None:
+    def write(
+        self, data: xr.Dataset, stem: Path, chosen: set[str], branches: object = None
+    ) -> None:
         self.finish()
         if self._process and data.nbytes <= _MOST_BYTES:
             with contextlib.suppress(BrokenExecutor):
-                lines = self._process.submit(write_outputs, data, stem, chosen)
+                lines = self._process.submit(write_outputs, data, stem, chosen, branches)
                 self._pending = self._listener.submit(lambda: self._tell(lines.result()))
                 return
-        self._tell(write_outputs(data, stem, chosen))
+        self._tell(write_outputs(data, stem, chosen, branches))
 
     def finish(self) -> None:
         """Wait until the last result is written, and raise the error if it could not be."""

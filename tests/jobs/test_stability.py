@@ -174,8 +174,7 @@ def test_with_memory_a_lyapunov_function_may_rise_while_its_caputo_derivative_is
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda p: jf.equilibria(p.replace(order=(0.5, 0.6))), "orders are unequal"),
-        (lambda p: jf.stability(p, {"order.x": [0.5]}), "orders are unequal"),
+        (lambda p: jf.critical_step(p.replace(order=(0.5, 0.6))), "orders are unequal"),
         (lambda p: jf.equilibria(p, {"x": (1, 0)}), "low below high"),
         (lambda p: jf.equilibria(problem({"x": "sin(t) - x"})), "depends on t"),
         (

@@ -1,0 +1,158 @@
+"""R0 as the spectral radius of FV⁻¹, after van den Driessche and Watmough (2002).
+
+F is the Jacobian of the new infections in the infected states, and V that of all else which they
+lose or gain, with its sign turned. If F v = R0 V v and uᵀF = R0 uᵀV, then any change of the two
+matrices changes R0 by uᵀ(dF − R0 dV)v / uᵀV v.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxfrac.analysis.disease_free import DiseaseFree
+from jaxfrac.analysis.roots import Flags, Matrices, Points, one_sided_jacobian, rate, times
+from jaxfrac.batch import Kernel, Tile
+from jaxfrac.batch.points import at_points
+from jaxfrac.inputs.shapes import ByMember, States
+from jaxfrac.model.derivatives import tamed
+from jaxfrac.problem import Knob, Problem
+from jaxfrac.problem.views import shifted
+from jaxfrac.stepping.formulas import Formula, bound
+
+# What may be wrong with a member, by its number. {0} and {1} are states.
+FAULTS = (
+    "",
+    "no disease-free equilibrium was found",
+    "there is no disease-free equilibrium, as {0} changes even where no state is infected. Is an "
+    "infected state left out, or does the disease come in from outside?",
+    "there are new infections of {0} even where no state is infected",
+    "the rate of {0} has no finite slope in {1} at the disease-free equilibrium",
+    "new infections cannot be negative, but those of {0} fall as {1} rises",
+    "outside of `new`, one infected state can only feed another, but {1} drains {0}. Does `new` "
+    "hold a term that the equation of {0} lacks?",
+    "without new infections the infected must die out, but {0} does not. Is a new infection left "
+    "out of `new`, or is there no way out of {0}?",
+    "the disease-free equilibrium is unstable even without the disease",
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Split:
+    """The new infections of each state, or None; which states are infected; and the knobs."""
+
+    new: tuple[Formula | None, ...]
+    infected: tuple[bool, ...]
+    knobs: tuple[Knob, ...]
+
+    def infections(self, problem: Problem, y: States) -> States:
+        found = [bound(problem, x)(problem.t0, y)[0] if x else 0 for x in self.new]
+        return jnp.array(found, y.dtype)
+
+    def __call__(self, problem: Problem, y: States) -> list[Array]:
+        """Return f and the new infections, each with its Jacobian."""
+        parts = (lambda y: rate(problem, y)), (lambda y: self.infections(problem, y))
+        return [x for part in parts for x in (part(y), one_sided_jacobian(part, y))]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Slopes:
+    split: Split
+
+    def __call__(self, problem: Problem, given: Array) -> tuple[Array, Array, Array]:
+        """Return the slopes of uᵀ(F − R0 V)v in y and in each log(knob), and f's in those."""
+        (y, left, right), r0, knobs = given[:-1].reshape(3, -1), given[-1], self.split.knobs
+        inside = jnp.where(y == 0, jnp.finfo(y.dtype).tiny ** 0.4, y)
+
+        def scaled(logs: Array) -> Problem:
+            values = {**problem.params, "order": problem.order}
+            return shifted(problem, {x: logs[i] * values[x] for i, x in enumerate(knobs)})
+
+        def weighed(y: States, logs: Array) -> Array:
+            def both(y: States) -> States:
+                own = scaled(logs)
+                return (1 - r0) * self.split.infections(own, y) + r0 * rate(own, y)
+
+            change = jax.jvp(both, (y,), (right,))[1]
+            return jnp.where(np.array(self.split.infected), left * change, 0).sum()
+
+        still = jnp.zeros(len(knobs))
+        by_state, by_knob = jax.jacfwd(tamed(weighed), (0, 1))(inside, still)
+        return by_state, by_knob, jax.jacfwd(tamed(lambda logs: rate(scaled(logs), y)))(still)
+
+
+class _Matrices(NamedTuple):
+    new: Matrices
+    other: Matrices
+    fault: Int[np.ndarray, "point 3"]  # its number, and two states
+
+
+def _checked(free: DiseaseFree, y: Points, split: Split) -> _Matrices:
+    """Return F and V, and the first of the method's conditions that each member breaks."""
+    equation, infected = free.equation, np.flatnonzero(split.infected)
+    f, jacobian, new, slopes = at_points(split, equation.problem, equation.knobs, y)
+    # Beside the equilibrium too, nothing may be infected from nothing.
+    beside = (y * np.linspace(1.01, 1.02, y.shape[1]) + 1e-3 * (y == 0)) * ~equation.absent
+    moved, _, born, _ = at_points(split, equation.problem, equation.knobs, beside)
+    noise = 1e3 * np.finfo(f.dtype).eps
+    slack = noise * times(jacobian, y)
+    inner = np.ix_(range(len(y)), infected, infected)
+    gains, losses = slopes[inner], slopes[inner] - jacobian[inner]
+    steep = ~(np.abs(gains) + np.abs(losses) < 1e30)
+    gains, losses = np.where(steep, 0, [gains, losses]).astype(float)
+    losses[np.abs(losses) < noise * np.abs(gains)] = 0
+    rates, modes = np.linalg.eig(losses)
+    slowest = np.abs(modes[np.arange(len(y)), :, rates.real.argmin(axis=1)])
+    stays = rates.real.min(axis=1) <= noise / 100 * np.abs(rates).max(axis=1)
+    tests: list[np.ndarray] = [
+        np.isnan(y).any(axis=1),
+        ((np.abs(f) > slack) | (np.abs(moved) > slack))[:, infected],
+        ((np.abs(new) > slack) | (np.abs(born) > slack))[:, infected],
+        steep,
+        gains < -noise * np.abs(jacobian[inner]),
+        losses * (1 - np.eye(len(infected))) > 0,
+        stays[:, None] & (slowest == slowest.max(axis=1, keepdims=True)),
+        free.is_unstable(y),
+    ]
+    fault = np.zeros((len(y), 3), int)
+    for number, wrong in reversed([*enumerate(tests, 1)]):
+        point, *states = np.nonzero(wrong if wrong.ndim == 3 else wrong.reshape(len(y), -1, 1))
+        fault[point] = np.c_[np.full(len(point), number), infected[states[0]], infected[states[1]]]
+    return _Matrices(gains, losses, fault)
+
+
+def _leading(matrices: Matrices) -> tuple[Float[np.ndarray, " point"], Points, Flags]:
+    """Return the largest eigenvalue, its vector, and whether no other equals it."""
+    values, vectors = np.linalg.eig(matrices)
+    rows, best = np.arange(len(values)), values.real.argmax(axis=1)
+    top = values[rows, best].real
+    simple = (np.abs(values - top[:, None]) <= 1e-10 * top[:, None]).sum(axis=1) == 1
+    return top.clip(0), vectors[rows, :, best].real, simple & (top > 0)
+
+
+@np.errstate(all="ignore")
+def reproduction(tile: Tile, kernel: Kernel) -> list[ByMember]:
+    """Return R0, its elasticities, the disease-free equilibrium and the fault of each member."""
+    split, infected = kernel.settings, np.array(kernel.settings.infected)
+    free = DiseaseFree.of(tile.problem, tile.members, infected)
+    y = free.nearest()
+    new, other, fault = _checked(free, y, split)
+    sound = fault[:, 0] == 0
+    other[~sound] = np.eye(infected.sum())
+    r0, right, simple = _leading(np.linalg.solve(other, new))
+    left = _leading(np.linalg.solve(other.swapaxes(1, 2), new.swapaxes(1, 2)))[1]
+    elasticity = np.full((len(y), len(split.knobs)), np.nan)
+    if split.knobs and (rows := np.flatnonzero(sound & simple)).size:
+        some, spread = free.rows(rows), np.eye(len(infected))[infected]
+        given = np.c_[y, left @ spread, right @ spread, r0][rows]
+        by_state, by_knob, of_f = at_points(_Slopes(split), *some.equation[:2], given)
+        shifts = some.shifts(y[rows], of_f, [*split.knobs])
+        change = by_knob + np.where(shifts == 0, 0, by_state[..., None] * shifts).sum(axis=1)
+        size = r0 * np.einsum("ni,nij,nj->n", left, other, right)
+        elasticity[rows] = change / size[rows, None]
+        elasticity[np.abs(elasticity) < 1e-60] = 0  # from taking the slopes just above 0
+    return [np.where(sound, r0, np.nan), elasticity, y, fault]

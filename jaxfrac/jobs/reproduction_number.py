@@ -1,0 +1,116 @@
+"""The basic reproduction number over a sweep, and its elasticities."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis.next_generation import FAULTS, Split, reproduction
+from jaxfrac.analysis.search import check_autonomous
+from jaxfrac.batch import Batch, Kernel, Members, Work
+from jaxfrac.batch.datasets import Variables, check_names
+from jaxfrac.inputs import errors
+from jaxfrac.inputs.errors import InputError, listed, located
+from jaxfrac.inputs.limits import check_output
+from jaxfrac.jobs import job
+from jaxfrac.problem import Knob, Problem
+from jaxfrac.problem.views import knobs_of_f
+from jaxfrac.stepping.formulas import read_formula
+
+_PARTS = ("R0", "elasticity", "parameter", "disease_free", "state")
+
+
+def _report(data: xr.Dataset) -> Iterator[str]:
+    r0 = data["R0"]
+    if r0.size > 1:
+        yield f"R0 runs from {r0.min():.8g} to {r0.max():.8g}."
+        return
+    place = zip(data["state"].values, data["disease_free"].values.ravel(), strict=True)
+    yield f"R0 = {r0.item():.8g} at ({listed((f'{name} = {x:.6g}' for name, x in place), 8)})"
+    pairs = zip(data["parameter"].values, data["elasticity"].values.ravel(), strict=True)
+    if ranked := sorted(pairs, key=lambda pair: -abs(pair[1])):
+        yield f"Elasticities: {listed(f'{name} {x:+.6g}' for name, x in ranked)}"
+
+
+@job("reproduction", steps=False, report=_report, needs_grid="")
+def reproduction_number(
+    batch: Batch, *, infected: Sequence[str], new: Mapping[str, object]
+) -> Callable[[], xr.Dataset]:
+    """Return R0 by the next-generation matrix, at the disease-free equilibrium nearest to y0.
+
+    Args:
+        infected: The states that carry the disease.
+        new: For some of them, the part of their equation that is new infections: a formula, or a
+            function of (t, y, p).
+
+    Returns:
+        Over the sweep: `R0`; its `elasticity`, d log R0 / d log p, over the dim `parameter`; the
+        equilibrium `disease_free` over the dim `state`; and `ok`, which is false where a member
+        breaks a condition of the method. If all do, that is an error.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> model = jf.Model.from_equations({"S": "-b*S*I", "I": "b*S*I - 2*I"}, {"b": 0.5})
+        >>> problem = jf.Problem(model, y0=(10, 1), dt=0.1)
+        >>> reproduction_number(problem, infected=["I"], new={"I": "b*S*I"}).R0.item()
+        2.5
+    """
+    problem, grid = batch.problem, batch.members
+    check_names(grid.knobs, _PARTS)
+    split = _split(problem, infected, new)
+    width = len(problem.y0) + len(split.knobs)
+    check_output(grid.size * 8 * (width + 5), "Sweep fewer values")
+
+    def run() -> xr.Dataset:
+        check_autonomous(problem, grid.knobs)
+        chunk = int(np.clip(2**18 // len(problem.y0) ** 2, 1, 2**14))
+        key = [*split.new, split.infected, split.knobs], (), ()
+        work = Work("reproduction_number", Kernel(reproduction, split), reproduction, chunk, key)
+        r0, elasticity, y, fault = batch.run(work)
+        _tell(problem, grid, fault.reshape(-1, 3))
+        variables: Variables = {
+            "R0": ((), r0),
+            "elasticity": (("parameter",), elasticity),
+            "disease_free": (("state",), y),
+            "ok": ((), fault[..., 0] == 0),
+        }
+        coords = {"parameter": np.array(split.knobs, str), "state": [*problem.model.states]}
+        return batch.dataset({"infected": infected, "new": new}, variables, None, coords)
+
+    return run
+
+
+def _split(problem: Problem, infected: object, new: object) -> Split:
+    states = problem.model.states
+    infected = [infected] if isinstance(infected, str) else infected
+    if not isinstance(infected, list | tuple) or not infected:
+        raise InputError(f'infected must list states, as ["E", "I"], not {infected!r:.60}.')
+    with located("infected"):
+        errors.check_names(infected, "a state", states)
+    if not isinstance(new, Mapping) or not new:
+        raise InputError('new must map infected states to their new infections, as {"I": "b*S*I"}.')
+    formulas = {}
+    with located("new"):
+        errors.check_names(new, "an infected state", infected)
+    for state, given in new.items():
+        with located(f"new infections of {state}"):
+            formulas[state] = read_formula(problem, given)
+    # The order is a parameter where the equations use it, as in rates to the power of the order.
+    order = ["order"] * ("order" in problem.knobs and not problem.formulas.order)
+    knobs = knobs_of_f(problem, map(Knob, [*problem.params, *order]))
+    return Split(tuple(map(formulas.get, states)), tuple(x in infected for x in states), (*knobs,))
+
+
+def _tell(problem: Problem, grid: Members, faults: np.ndarray) -> None:
+    """Refuse a split that serves no member, and warn of one that fails some."""
+    if not (wrong := np.flatnonzero(faults[:, 0])).size:
+        return
+    number, *states = faults[wrong[0]]
+    cause = FAULTS[number].format(*(problem.model.states[i] for i in states))
+    cause += "." * (not cause.endswith("?"))
+    if len(wrong) == grid.size:
+        raise InputError(f"R0 is not defined: {cause}")
+    first = listed(f"{knob} = {x[0]:g}" for knob, x in grid.at(wrong[:1]).items())
+    message = f"R0 is not defined for {len(wrong):,} of {grid.size:,} members. At {first}, {cause}"
+    warnings.warn(message, stacklevel=5)

@@ -1,0 +1,189 @@
+"""Which knobs an outcome depends on, over their whole ranges."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+import xarray as xr
+
+from jaxfrac.analysis import indices
+from jaxfrac.analysis.large_steps import warn_of_large_step
+from jaxfrac.batch import Batch, Kernel, Members, Work
+from jaxfrac.batch.datasets import attributes
+from jaxfrac.batch.members import read_ranges
+from jaxfrac.batch.preparing import check_reach, prepared
+from jaxfrac.inputs.errors import InputError, listed, located, one_of, whole_number
+from jaxfrac.inputs.limits import check_output
+from jaxfrac.jobs import job
+from jaxfrac.problem import Problem
+from jaxfrac.problem.views import steps_to_run
+from jaxfrac.schemes.status import Status
+from jaxfrac.stepping.formulas import read_formula
+from jaxfrac.stepping.measures import MEASURES, measured
+from jaxfrac.stepping.saves import Saves, saves_for
+
+_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+_TIMES, _MOST_KNOBS = 200, 1000
+
+
+def _report(data: xr.Dataset) -> Iterator[str]:
+    yield f"{int(data['runs']):,} runs, of which {int(data['failed']):,} failed."
+    if "t" in data.dims:
+        return
+    names = [x for x in ("first", "total", "prcc") if x in data]
+    for i in np.argsort(-abs(data[names[-1]].values)):
+        own = data.isel(knob=i)
+        parts = (
+            f"{x} {own[x]:.3f} ({own[x + '_low']:.3f} to {own[x + '_high']:.3f})" for x in names
+        )
+        yield f"{own['knob'].item()}: {listed(parts)}"
+
+
+@job("sensitivity", sweeps=False, draws=True, report=_report, needs_grid="")
+def sensitivity(
+    batch: Batch,
+    *,
+    of: object,
+    ranges: Mapping[str, object],
+    measure: str = "final",
+    method: str = "sobol",
+    samples: int = 4096,
+    seed: int = 0,
+) -> Callable[[], xr.Dataset]:
+    """Rank knobs by their effect on a formula, as all vary evenly over their ranges.
+
+    Args:
+        of: A formula, or a function of (t, y, p).
+        ranges: {knob: (low, high)}.
+        measure: What counts of each run: "final", "max", "min", "mean" or "time_of_max"; or "all",
+            for indices at up to 201 times.
+        method: "sobol", or "prcc" for partial rank correlations.
+        samples: "prcc" makes so many runs. "sobol" rounds it up to a power of two, and makes
+            that many for each knob and twice that many besides.
+        seed: Fixes the design.
+
+    Returns:
+        `first` and `total`, or `prcc`, over the dim `knob`, each with a 95% interval, as from
+        `first_low` to `first_high`; the measure's `band` over the dim `quantile`; and the numbers
+        of `runs` and of those that `failed`.
+
+    Examples:
+        >>> import jaxfrac as jf
+        >>> model = jf.Model.from_equations({"x": "a + 2*b"}, {"a": 0, "b": 0})
+        >>> problem = jf.Problem(model, y0=[0], dt=0.5, t_end=1, scheme="euler")
+        >>> sensitivity(problem, of="x", ranges={"a": (0, 1), "b": (0, 1)}).first.values.round(2)
+        array([0.2, 0.8])
+    """
+    problem, seed = batch.problem, whole_number("seed", seed, 0, 2**63)
+    measure = one_of("a measure", measure, MEASURES)
+    method = one_of("a method", method, ("sobol", "prcc"))
+    with located("of"):
+        formula = read_formula(problem, of)
+    with located("ranges"):
+        ends = _ends(problem, ranges, measure)
+    count, last = len(ends.knobs), steps_to_run(problem)
+    samples, copies = whole_number("samples", samples, count + 8, 2**30), 1
+    if method == "sobol":
+        samples, copies = 1 << (samples - 1).bit_length(), count + 2
+    saves = saves_for(problem, -(-last // _TIMES)) if measure == "all" else Saves(last, 1, last)
+    check_output(8 * samples * copies * (3 * count + saves.size + 8), "Take fewer samples")
+    low, high = np.transpose([*ends.knobs.values()])
+    design = low + (high - low) * indices.design(method, samples, count, seed)
+    members = Members(dict(zip(ends.knobs, design.reshape(-1, count).T.copy(), strict=True)), True)
+    problem = prepared(problem, _with_ends(members, ends))
+    check_reach(problem, members, last)
+    batch = batch._replace(problem=problem, members=members)
+    width = len(problem.model.language.places)
+    kernel = Kernel(measured, (formula, measure, saves), output=saves.size * (width + 1))
+
+    def run() -> xr.Dataset:
+        warn_of_large_step(batch, last)
+        values, failed_at, *report = batch.run(Work("sensitivity", kernel))
+        ok = (failed_at < 0) & np.isfinite(values).all(axis=1)
+        whole = ok.reshape(copies, samples).all(axis=0)
+        _tell_of_failures(members, ok, whole, failed_at, report)
+        outcomes = values.reshape(copies, samples, -1)
+        data = _estimated(method, design[:, whole], outcomes, whole)
+        # The copies after the first two are no new draws.
+        band = np.quantile(values[: 2 * samples][ok[: 2 * samples]], _QUANTILES, axis=0)
+        data = data.assign(band=(("quantile", "t"), band), runs=ok.size, failed=(~ok).sum())
+        data = data.assign_coords(knob=[*map(str, ends.knobs)], quantile=[*_QUANTILES])
+        times = problem.t0 + saves.steps() * problem.dt
+        data = data.assign_coords(t=times) if measure == "all" else data.isel(t=0)
+        arguments = {"of": of, "ranges": ends.knobs, "measure": measure, "method": method}
+        attrs = attributes("sensitivity", problem, {**arguments, "samples": samples, "seed": seed})
+        return data.assign_attrs(attrs, backend=batch.place.backend.ran_on)
+
+    return run
+
+
+def _ends(problem: Problem, ranges: object, measure: str) -> Members:
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise InputError('map each knob to (low, high), as in {"order": (0.7, 1)}.')
+    whole_number("the number of knobs", len(ranges), 1, _MOST_KNOBS)
+    if "dt" in ranges and (problem.t_end is not None or measure == "all"):
+        raise InputError(
+            "all runs take the same number of steps, so with dt they would end at different times. "
+            'If you mean that, give steps in place of t_end, and a measure other than "all".'
+        )
+    return read_ranges(problem, ranges)
+
+
+def _with_ends(members: Members, ends: Members) -> Members:
+    return Members({x: np.append(members.knobs[x], ends.knobs[x]) for x in ends.knobs}, True)
+
+
+def _tell_of_failures(
+    members: Members,
+    ok: np.ndarray,
+    whole: np.ndarray,
+    failed_at: np.ndarray,
+    report: list[np.ndarray],
+) -> None:
+    if ok.all():
+        return
+    spans = (
+        f"{knob} from {x[~ok].min():.4g} to {x[~ok].max():.4g}" for knob, x in members.knobs.items()
+    )
+    causes = [str(Status(x)) for x in np.unique(report[0]) if x] if report else []
+    causes += ["In some, `of` is not finite."] * bool((~ok & (failed_at < 0)).any())
+    found = " ".join(
+        [f"{(~ok).sum():,} of {ok.size:,} runs failed, with {listed(spans, 8)}.", *causes]
+    )
+    if whole.sum() < len(members.knobs) + 8:
+        raise InputError(
+            f"{found} Too few are left for an estimate. Narrow the ranges, or lower dt."
+        )
+    warnings.warn(
+        f"{found} The indices rest on the {whole.sum():,} of {whole.size:,} samples without a "
+        "failure, and so do not hold for the whole ranges.",
+        stacklevel=5,
+    )
+
+
+def _estimated(
+    method: str, design: indices.Design, outcomes: indices.Outcomes, whole: np.ndarray
+) -> xr.Dataset:
+    """Return the indices at each time, or NaN where the runs differ by rounding alone."""
+    found, varies, wild, rounding = [], [], 0, np.finfo(outcomes.dtype).eps ** 0.8
+    for part in np.array_split(outcomes, -(-outcomes.shape[2] // 8), axis=2):  # to spare memory
+        part = part[:, whole].astype(float)
+        varies.append(np.ptp(part, axis=(0, 1)) > rounding * np.abs(part).max(axis=(0, 1)))
+        part[..., ~varies[-1]] = design[..., :1]  # SciPy takes no NaN.
+        wild += indices.has_outlier(part).sum() * (method == "sobol")
+        found.append(indices.sobol(part) if method == "sobol" else indices.prcc(design, part))
+    if not np.hstack(varies).any():
+        warnings.warn("all runs give the same value, so there are no indices.", stacklevel=5)
+    if wild:
+        warnings.warn(
+            f"{f'at {wild} of the times, ' * (outcomes.shape[2] > 1)}one run makes over a fifth of "
+            "the variance, so neither the indices nor their intervals can be trusted. Take more "
+            'samples, the logarithm in `of`, or method="prcc".',
+            stacklevel=5,
+        )
+    variables = {
+        name + end: (("knob", "t"), np.hstack([part[name][i] for part in found]))
+        for name in found[0]
+        for i, end in enumerate(("", "_low", "_high"))
+    }
+    return xr.Dataset(variables).where(xr.DataArray(np.hstack(varies), dims="t"))
