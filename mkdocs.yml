@@ -55,6 +55,9 @@ nav:
       - jobs/equilibria.md
       - jobs/critical_step.md
       - jobs/stability.md
+      - jobs/continuation.md
+      - jobs/reproduction_number.md
+      - jobs/sensitivity.md
       - jobs/check.md
       - jobs/portrait.md
       - jobs/fit.md

@@ -46,7 +46,7 @@ def run_page(page: Path, folder: Path) -> int:
 def main() -> None:
     images = ROOT / "docs" / "images"
     with tempfile.TemporaryDirectory() as folder:
-        for page in ("tutorial.md", "jobs/fit.md"):
+        for page in ("tutorial.md", "jobs/fit.md", "jobs/continuation.md"):
             run_page(ROOT / "docs" / page, Path(folder))
         for picture in Path(folder).glob("*.png"):
             shutil.copy(picture, images)

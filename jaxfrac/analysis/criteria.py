@@ -96,12 +96,12 @@ def spectrum(equation: Equation, y: Points) -> Spectrum:
 class Growth(NamedTuple):
     """How many modes grow near each equilibrium, and how far the nearest is from the border."""
 
-    count: Int[np.ndarray, " point"]
+    modes: Int[np.ndarray, " point"]
     gap: Float[np.ndarray, " point"]
 
     @property
     def sides(self) -> Sides:
-        return np.where(self.count > 0, 1, -1 * (self.gap > MARGIN))
+        return np.where(self.modes > 0, 1, -1 * (self.gap > MARGIN))
 
 
 @np.errstate(all="ignore")
@@ -112,7 +112,7 @@ def growth(equation: Equation, y: Points, found: Spectrum, margin: float = MARGI
     excess = found.excess(order[:, 0])
     if delays and found.is_map:
         excess = _beyond_circle(values := multipliers_with_delays(equation, y))
-        excess[degenerate[:, None] & (np.abs(values - 1) < 1e-6)] = 0
+        excess[np.c_[degenerate] & (np.abs(values - 1) < 1e-6)] = 0
     count, gap = (excess > margin).sum(axis=1), np.nan_to_num(np.abs(excess).min(axis=1))
     rows = np.flatnonzero((np.ptp(order, axis=1) > 0) | delays)
     if rows.size and not found.is_map:

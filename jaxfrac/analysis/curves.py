@@ -109,7 +109,7 @@ class Curve(NamedTuple):
         own = echelon(equation.weights(y), times(jacobian, y))[1]
         (excess, weights), beside = equation.in_rows(y, own), self.at(values + shift)
         drift = np.nan_to_num(beside.in_rows(y, own)[0] - excess) / shift[:, None]
-        kept = ~own.any(axis=1)
+        kept = own.sum(axis=1) == 0
         both = np.where(kept[..., None], np.dstack([jacobian, slope]), np.dstack([weights, drift]))
         return np.where(kept, f, excess), both
 

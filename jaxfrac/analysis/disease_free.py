@@ -43,7 +43,7 @@ class DiseaseFree(NamedTuple):
 
     def is_unstable(self, y: Points) -> Flags:
         equation = _without_strangers(self.equation, y)._replace(order=self.order)
-        return criteria.growth(equation, y, criteria.spectrum(equation, y)).count > 0
+        return criteria.growth(equation, y, criteria.spectrum(equation, y)).modes > 0
 
     def nearest(self) -> Points:
         """Return the root nearest to y0. One that is negative or unstable comes last."""
@@ -54,7 +54,7 @@ class DiseaseFree(NamedTuple):
 
             def fits(equation: Equation, y: Points) -> Flags:  # a quick test, for many candidates
                 sides = criteria.spectrum(_without_strangers(equation, y), y).sides(least)
-                return (y >= 0).all(axis=1) & (sides <= 0).all(axis=1)
+                return (y.min(axis=1) >= 0) & (sides.max(axis=1) <= 0)
 
             better = nearest_roots(equation.rows(rows), equation.rows(rows).y0, fits)
             y[rows] = np.where(np.isnan(better), y[rows], better)
@@ -73,7 +73,7 @@ class DiseaseFree(NamedTuple):
             }
             every = Members({**values, **equation.knobs}, paired=True)  # so that one kernel serves
             drift = np.dstack([self._drift(y, own, every, knob) for knob in knobs])
-            replaced = own.any(axis=1)[..., None]
+            replaced = own.sum(axis=1)[..., None] > 0
             jacobian = np.where(replaced, equation.in_rows(y, own)[1], jacobian)
             slopes = np.where(replaced, drift, slopes)
         regular = np.isfinite(np.linalg.slogdet(np.nan_to_num(jacobian))[1])[:, None, None]

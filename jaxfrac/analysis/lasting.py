@@ -48,7 +48,8 @@ def _lags(problem: Problem) -> Bool[np.ndarray, "lag column"]:
 
 def _flux(problem: Problem, lag: Bool[np.ndarray, " column"], y: States) -> States:
     """Return f as one delay sees y, and all else y0. In a total, that is g(y) and a constant."""
-    return of_row(problem, jnp.where(lag, *(row_at_rest(problem, x) for x in (y, problem.y0))))
+    seen, start = row_at_rest(problem, y), row_at_rest(problem, problem.y0)
+    return of_row(problem, jnp.where(lag, seen, start))
 
 
 def _stored(problem: Problem, y: States) -> States:
@@ -75,11 +76,15 @@ def _trial(problem: Problem, y: States) -> tuple[States, States, States]:
         row = jnp.where(lag, row_at_rest(problem, other), row)
         fluxes += [_flux(problem, lag, other), -_flux(problem, lag, y)]
     f, terms = of_row(problem, row), jnp.abs(jax.jacfwd(of_row, 1)(problem, row) * row).sum(axis=1)
-    return f, sum(fluxes), jnp.abs(f) + terms + sum(map(jnp.abs, fluxes))
+    return f, jnp.stack(fluxes).sum(axis=0), jnp.abs(f) + terms + sum(map(jnp.abs, fluxes))
 
 
 def in_the_past(
-    problem: Problem, knobs: Knobs, weights: Weights, order: Orders, scale: States
+    problem: Problem,
+    knobs: Knobs,
+    weights: Weights,
+    order: Orders,
+    scale: Float[np.ndarray, " state"],
 ) -> Bool[np.ndarray, "point total"]:
     """Say which totals hold an integral over the past. Refuse what is a total only at rest."""
     count = max(map(len, knobs.values()), default=1)

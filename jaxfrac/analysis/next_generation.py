@@ -100,7 +100,7 @@ def _checked(free: DiseaseFree, y: Points, split: Split) -> _Matrices:
     moved, _, born, _ = at_points(split, equation.problem, equation.knobs, beside)
     noise = 1e3 * np.finfo(f.dtype).eps
     slack = noise * times(jacobian, y)
-    inner = np.ix_(range(len(y)), infected, infected)
+    inner = np.ix_(np.arange(len(y)), infected, infected)
     gains, losses = slopes[inner], slopes[inner] - jacobian[inner]
     steep = ~(np.abs(gains) + np.abs(losses) < 1e30)
     gains, losses = np.where(steep, 0, [gains, losses]).astype(float)

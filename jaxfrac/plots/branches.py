@@ -26,6 +26,8 @@ def branch_diagram(data: xr.Dataset) -> c.Picture:
     figure, axes = c.panels(c.title(data), c.states_of(data), c.label(arguments["knob"]))
     for state, ax in axes.items():
         _draw(ax, data, state)
+        for line in ax.lines:  # or the dashes of two branches on one another would join up
+            line.set_gapcolor("white")
         low, high = arguments["between"]
         ax.set(xlim=(low, high), xscale="log" if 0 < 1e3 * low <= high else "linear")
         if data[state].count():
@@ -70,8 +72,8 @@ def _draw(ax: Axes, data: xr.Dataset, state: str) -> None:
     at, places = (np.atleast_1d(x) for x in (data["at"], data["at_state"].sel(state=state)))
     style: dict[str, Any] = {"ms": 5.5, "mfc": "white", "mec": c.INK, "mew": 1.2, "zorder": 3}
     for kind, (text, marker) in _POINTS.items():
-        if (own := np.atleast_1d(data["kind"] == kind)).any():
-            ax.plot(at[own], places[own], marker, label=text, **style)
+        if (found := np.atleast_1d(data["kind"] == kind)).any():
+            ax.plot(at[found], places[found], marker, label=text, **style)
 
 
 def _limits(data: xr.Dataset, state: str, log: bool) -> tuple[float, float]:

@@ -31,7 +31,7 @@ def _undefined(data: xr.Dataset) -> str:
 def _map(data: xr.Dataset, heading: str) -> c.Picture:
     figure, (rows, columns) = c.canvas(heading, 7.2, 5), c.member_dims(data)
     ax, r0 = figure.subplots(), data["R0"].sortby([rows, columns]).transpose(rows, columns)
-    low, high = np.nanquantile(r0, (0, 0.98)) if r0.count() else (0, 2)
+    low, high = np.nanquantile(r0, (0, 0.9)) if r0.count() else (0, 2)
     norm = TwoSlopeNorm(1, min(low, 0.9), max(high, 1.1))
     mesh = c.plane(ax, data, r0, cmap="RdBu_r", norm=norm)
     ticks = [float(f"{x:.3g}") for x in norm.inverse(np.linspace(0.02, 0.98, 7))]

@@ -25,7 +25,7 @@ def measured(run: Run, settings: tuple[Formula, str, Saves]) -> tuple[Tree, ...]
 
     if measure in ("final", "all"):
         rows, *ending = record(run, saves)
-        return values(saves.steps(jnp), rows), *ending
+        return values(jnp.asarray(saves.steps(jnp)), rows), *ending
     first, last = values(jnp.zeros(1, jnp.int32), run.y0[None])[0], saves.last
     if measure == "mean":
         end = system.cast(jnp.where(is_map(problem), 1, 0.5))  # A flow takes the trapezoid rule.

@@ -77,12 +77,12 @@ def test_events_in_a_map_come_at_the_ends_of_steps():
     assert [x.tolist() for x in run.events] == [[3], [2, 4]]
 
 
-@pytest.mark.parametrize("job", ["equilibria", "stability", "critical_step"])
+@pytest.mark.parametrize("job", [x for x in jobs.names() if "–" in TABLE[x].values()])
 def test_what_a_job_refuses(job, no_compiling):
-    for feature in FEATURES:
-        assert TABLE[job][feature] == "–"
+    required = {x.name: None for x in jobs.get(job).parameters if x.default is x.empty}
+    for feature in (x for x in FEATURES if TABLE[job][x] == "–"):
         with pytest.raises(jf.InputError, match=f"{job} cannot take.*jf.lyapunov"):
-            getattr(jf, job)(problem_with([feature], "l1"))
+            getattr(jf, job)(problem_with([feature], "l1"), **required)
 
 
 def _all_at_once():
