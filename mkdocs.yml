@@ -38,6 +38,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - explore.md
   - models.md
   - language.md
   - kernels.md

@@ -1,5 +1,6 @@
 from . import models as models
 from . import schemes as schemes
+from .explorer import explore as explore
 from .files.measurements import read_data as read_data
 from .files.results import load as load
 from .files.results import save as save

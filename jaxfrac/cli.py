@@ -1,11 +1,14 @@
 """The `jaxfrac` command. Each command imports what it needs, so that help comes at once."""
 
 import atexit
+import contextlib
 import gc
 import io
 import os
 import sys
+import threading
 import warnings
+import webbrowser
 from pathlib import Path
 
 import click
@@ -110,6 +113,33 @@ def run(
 
     out = out or study.parent / f"{study.stem}_results"
     run_study(study, settings, out, device or None, scheduler, backend, click.echo, own_process)
+
+
+@main.command()
+@click.argument("study", type=_PATH)
+@click.option("--port", type=click.IntRange(0, 65535), default=0, help="[default: any free one]")
+@click.option("--no-browser", is_flag=True, help="Only print the address.")
+def explore(study: Path, port: int, no_browser: bool) -> None:
+    """Open a study's diagram or map as a page: zoom, click a point, and move the knobs."""
+    if own_process := "jax" not in sys.modules:
+        _tune_process()
+    with contextlib.suppress(KeyboardInterrupt):
+        from jaxfrac.explorer import serve
+        from jaxfrac.explorer.views import views_of_study
+        from jaxfrac.study.reader import read_study
+
+        tasks = read_study(study)
+        with located(str(study)):
+            tables = {name: task.arguments for name, task in tasks.items()}
+            views = views_of_study(next(iter(tasks.values())).problem, tables)
+        explorer = serve(*views, port, study.parent)
+        click.echo(f"Open {explorer.address}\nCtrl-C ends it.")
+        if not no_browser:
+            threading.Thread(target=webbrowser.open, args=[explorer.address], daemon=True).start()
+        explorer.wait()
+    click.echo("Stopped.")
+    if own_process:
+        os._exit(0)  # A normal exit would wait for compiled code, which runs on.
 
 
 @main.command()

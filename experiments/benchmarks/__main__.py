@@ -5,7 +5,17 @@ import sys
 
 from experiments.benchmarks.timing import machine
 
-NAMES = ("eco", "lorenz", "backends", "precision", "scaling", "large", "command", "fitting")
+NAMES = (
+    "eco",
+    "lorenz",
+    "backends",
+    "precision",
+    "scaling",
+    "large",
+    "command",
+    "fitting",
+    "explorer",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

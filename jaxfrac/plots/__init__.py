@@ -1,12 +1,13 @@
 """Pictures of results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MARKED = ("diagram", "exponents")  # the pictures that can mark a critical step
+OF_STATES = ("runs", "diagram", "phase", "branches", "fit")  # and those that can choose states
 
 
 def plot(
@@ -15,6 +16,12 @@ def plot(
     mark: float | None = None,
     phase: Sequence[str] | None = None,
     branches: object = None,
+    states: Sequence[str] | None = None,
+    size: Sequence[float] | None = None,
+    labels: Mapping[str, str] | None = None,
+    limits: Mapping[str, Sequence[float]] | None = None,
+    title: str | None = None,
+    ax: object = None,
 ) -> "Figure":
     """Return the picture of any job's result, as a matplotlib Figure to adjust or `savefig`.
 
@@ -23,7 +30,15 @@ def plot(
         mark: A critical step, to mark on a diagram or on exponents along `dt`.
         phase: Two or three states, to draw trajectories against each other in place of time.
         branches: The result of `jf.continuation`, to lay over a diagram along the same knob.
+        states: The states or definitions to draw, in this order.
+        size: The width and the height, in inches.
+        labels: Text for any state or knob, or for "t", "exponent" or "R0". Between two $, it is
+            typeset.
+        limits: (low, high) for the axis of any of those.
+        title: In place of the usual one. "" leaves it out.
+        ax: A matplotlib Axes to draw into, or one for each panel.
     """
     from jaxfrac.plots.choice import draw  # matplotlib is slow to import.
 
-    return draw(result, mark, phase, branches)
+    looks = {"states": states, "size": size, "labels": labels, "limits": limits, "title": title}
+    return draw(result, mark, phase, branches, ax, **looks)

@@ -28,7 +28,7 @@ def bars(
         ax.bar_label(drawn, texts, padding=3, fontsize=8.5)
     if all(np.isnan(rows).all() for rows in series.values()):
         ax.text(0.5, 0.5, "not defined", ha="center", transform=ax.transAxes)
-    ax.set_yticks(range(len(order)), [c.label(knobs[i]) for i in order])
+    ax.set_yticks(range(len(order)), [c.symbol(knobs[i]) for i in order])
     ax.set(xlabel=axis, ylim=(max(len(order), 1) - 0.4, -0.6))
     ax.axvline(0, color="0.4", lw=0.7)
     ax.use_sticky_edges = False

@@ -1,25 +1,23 @@
 """What all pictures share: panels, labels, colours and the marks of failure."""
 
-import io
 import json
-import re
-import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
 from jaxfrac import schemes
 from jaxfrac.inputs.errors import InputError
+from jaxfrac.plots.figures import Picture, canvas
+from jaxfrac.plots.labels import label, model_title, scheme_title, symbol
+from jaxfrac.plots.looks import current
 from jaxfrac.problem import Knob
 
 INK = "#14213d"
@@ -27,7 +25,6 @@ FAILED = "#e69f00"
 # After Okabe and Ito, for readers with any colour vision. Orange is kept for failure.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#000000", "#999999", "#882255")
 MOST_PANELS = 8
-_HIDDEN = r"_(?!child\d+$|nolegend_$)"
 STYLE: Any = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -41,27 +38,15 @@ STYLE: Any = {
 }
 
 
-class Picture(Figure):
-    """A figure that a notebook shows, though pyplot does not hold on to it.
-
-    Its legend gets the `handles`, after what is labelled in its panels.
-    """
-
-    handles: list[Artist]
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=100)
-        return buffer.getvalue()
-
-
 def described(data: xr.Dataset, part: str = "problem") -> dict[str, Any]:
     """Return the "problem" or the "arguments" that a result records."""
     return json.loads(data.attrs[part])
 
 
 def states_of(data: xr.Dataset) -> list[str]:
-    """Return the states that the result holds, or if it has none its definitions."""
+    """Return the states to draw: those chosen or held, or if there are none the definitions."""
+    if current().states:
+        return [*current().states]
     model = described(data)["model"]
     states = [state for state in model["states"] if state in data.data_vars]
     states = states or [name for name in model.get("define", ()) if name in data.data_vars]
@@ -81,15 +66,6 @@ def member_dims(data: xr.Dataset) -> list[str]:
     return [str(dim) for dim in data.sizes if dim in ("member", "variant", *varied(data))]
 
 
-def label(name: object) -> str:
-    """Return an axis label for a knob or a dim."""
-    knob = Knob(str(name))
-    if knob.state:
-        words = {"y0": "starting", "dy0": "starting slope of", "order": "order of"}
-        return f"{words[knob.field]} {knob.state}"
-    return {"dt": "step size dt", "t": "time t"}.get(knob, str(name))
-
-
 def title(data: xr.Dataset) -> str:
     """Return the model, the scheme, and the order and step size where they are fixed."""
     problem, knobs = described(data), varied(data)
@@ -100,8 +76,11 @@ def title(data: xr.Dataset) -> str:
     )
     at_rest = job in ("continuation", "reproduction_number")  # No scheme has a part in these.
     if "variant" in data.coords:  # Its legend tells the rest.
-        return problem["model"]["name"] or ""
-    parts, is_map = [problem["model"]["name"], scheme * (not at_rest)], schemes.iterates(scheme)
+        return model_title(problem["model"]["name"])
+    parts, is_map = (
+        [model_title(problem["model"]["name"]), scheme_title(scheme) * (not at_rest)],
+        schemes.iterates(scheme),
+    )
     if not is_map and not any(knob.is_order for knob in knobs):
         shown = orders[:1] if len(set(orders)) == 1 else orders[:MOST_PANELS]
         parts.append("order " + ", ".join(x if isinstance(x, str) else f"{x:g}" for x in shown))
@@ -112,19 +91,11 @@ def title(data: xr.Dataset) -> str:
             "tolerance " + ", ".join(f"{x:g}" for x in dict.fromkeys(problem["tolerance"]))
         )
     elif not (is_map or at_rest) and "dt" not in knobs:
-        parts.append(f"dt = {problem['dt']:g}")
-    parts += [f"{k} = {float(data[k]):g}" for k in knobs if k in data.coords and not data[k].ndim]
+        parts.append(f"{symbol('dt')} = {problem['dt']:g}")
+    parts += [
+        f"{symbol(k)} = {float(data[k]):g}" for k in knobs if k in data.coords and not data[k].ndim
+    ]
     return ", ".join(filter(None, parts)) + " (thinned)" * ("thinned" in data.attrs)
-
-
-def canvas(heading: str, width: float, height: float) -> Picture:
-    """Return an empty figure with a heading."""
-    figure = Picture(figsize=(width, height), layout="constrained")
-    figure.handles = []
-    # matplotlib's own wrapping would read $ as mathematics.
-    lines = (textwrap.fill(line, int(11 * width), max_lines=3) for line in heading.splitlines()[:3])
-    figure.suptitle("\n".join(filter(None, lines)), parse_math=False)
-    return figure
 
 
 def panels(heading: str, names: Sequence[str], xlabel: str) -> tuple[Picture, dict[str, Axes]]:
@@ -135,30 +106,11 @@ def panels(heading: str, names: Sequence[str], xlabel: str) -> tuple[Picture, di
     figure = canvas(heading, 7.2, max(4, 1 + 1.9 * len(names)))
     axes = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for ax, name in zip(axes, names, strict=True):
-        ax.set_ylabel(name)
+        ax.set_ylabel(label(name))
         ax.margins(x=0.01)
     axes[-1].set_xlabel(xlabel)
     figure.align_ylabels()
     return figure, dict(zip(names, axes, strict=True))
-
-
-def legend(figure: Picture) -> None:
-    """Put one legend under the panels, with each label once."""
-    found = [handle for ax in figure.axes for handle in ax.get_legend_handles_labels()[0]]
-    # matplotlib leaves out labels that begin with _, as a user's may.
-    found += [x for ax in figure.axes for x in ax.lines if re.match(_HIDDEN, str(x.get_label()))]
-    handles = {str(handle.get_label()): handle for handle in (*found, *figure.handles)}
-    if handles:
-        columns = min(len(handles), 4 if max(map(len, handles)) < 24 else 2)
-        box = figure.legend(
-            handles.values(),
-            ["."] * len(handles),
-            loc="outside lower center",
-            ncols=columns,
-            frameon=False,
-        )
-        for text, words in zip(box.get_texts(), handles, strict=True):
-            text.set(text=words, parse_math=False)
 
 
 def main_axis(data: xr.Dataset) -> tuple[xr.Dataset, str, str]:
@@ -181,7 +133,7 @@ def groups(data: xr.Dataset, along: str) -> Iterator[tuple[str, ColorType, xr.Da
     for number, place in enumerate(places):
         part = data.isel(dict(zip(others, place, strict=True)))
         text = ", ".join(
-            value if isinstance(value, str) else f"{dim} = {value:g}"
+            value if isinstance(value, str) else f"{symbol(dim)} = {value:g}"
             for dim in others
             for value in [part[dim].item()]
         )

@@ -10,15 +10,17 @@ from jaxfrac import jobs
 from jaxfrac.batch.datasets import as_dataset
 from jaxfrac.inputs.errors import InputError
 from jaxfrac.inputs.values import as_number
-from jaxfrac.plots import MARKED
+from jaxfrac.plots import MARKED, OF_STATES
 from jaxfrac.plots.branches import branch_diagram, diagram_with_branches
-from jaxfrac.plots.canvas import STYLE, Picture, legend
+from jaxfrac.plots.canvas import STYLE, Picture, described
 from jaxfrac.plots.convergence import error_curve
 from jaxfrac.plots.diagram import bifurcation_diagram
 from jaxfrac.plots.eigenvalues import eigenvalues
 from jaxfrac.plots.exponents import exponents
+from jaxfrac.plots.figures import finished
 from jaxfrac.plots.fits import fitted_curves
 from jaxfrac.plots.indices import indices
+from jaxfrac.plots.looks import axes_from, axis_names, read_looks, using
 from jaxfrac.plots.phase import phase_portrait
 from jaxfrac.plots.regimes import basin_map, regime_map
 from jaxfrac.plots.reproduction import reproduction
@@ -47,7 +49,12 @@ _PICTURES: dict[str, Callable[..., Picture]] = {
 
 
 def draw(
-    result: object, mark: float | None, phase: Sequence[str] | None, branches: object
+    result: object,
+    mark: float | None,
+    phase: Sequence[str] | None,
+    branches: object,
+    ax: object,
+    **options: object,
 ) -> Picture:
     """Return the picture of a result."""
     data = as_dataset(result)
@@ -71,10 +78,15 @@ def draw(
         if kind != "diagram" or lines.attrs.get("job") != "continuation":
             raise InputError("branches takes a continuation, to lay over a bifurcation diagram.")
         picture = functools.partial(diagram_with_branches, branches=lines)
-    with mpl.rc_context(STYLE):
+    model = described(data)["model"]
+    drawn = [x for x in (*model["states"], *model.get("define", ())) if x in data.data_vars]
+    drawn = [*data["observable"].values.ravel()] if kind == "fit" else drawn
+    if options["states"] is not None and kind not in OF_STATES:
+        raise InputError("this picture has no panel for each state, so it takes no states.")
+    looks = read_looks(drawn, axis_names(model["states"], described(data)["params"]), **options)
+    with mpl.rc_context(STYLE), using(looks._replace(axes=axes_from(ax))):
         try:
             figure = picture(thinned(data))
         except KeyError as error:
             raise InputError(f"the result lacks a part that its picture needs: {error}") from error
-        legend(figure)
-    return figure
+        return finished(figure)

@@ -37,5 +37,5 @@ def bifurcation_diagram(data: xr.Dataset) -> c.Picture:
             ax.plot(data[knob], np.zeros(data.sizes[dim]), ls="")  # The axis still spans the knob.
             ax.set_yticks([])
         c.mark_critical(ax, data, knob)
-        ax.set_ylabel(f"peaks of {state}" if arguments["points"] == "peaks" else state)
+        ax.set_ylabel("peaks of " * (arguments["points"] == "peaks") + c.label(state))
     return figure

@@ -6,14 +6,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 
 from jaxfrac.plots import canvas as c
+from jaxfrac.plots.looks import current
 from jaxfrac.plots.runs import members_drawn
 
 _UNIT = " (per unit time)"
 
 
-def _name(data: xr.Dataset, index: int) -> str:
+def _name(data: xr.Dataset, index: int, unit: bool = True) -> str:
     alone = data.sizes["index"] == 1 and index == 0
-    return "largest Lyapunov exponent" if alone else f"exponent {index + 1}"
+    if "exponent" in current().labels:
+        return c.label("exponent") + f" {index + 1}" * (not alone)
+    return ("largest Lyapunov exponent" if alone else f"exponent {index + 1}") + _UNIT * unit
 
 
 def _zero_line(ax: Axes) -> None:
@@ -35,8 +38,9 @@ def exponents(data: xr.Dataset) -> c.Picture:
 
 def _panels(data: xr.Dataset, heading: str, xlabel: str) -> tuple[c.Picture, dict[int, Axes]]:
     indices = data["index"].values.tolist()
-    unit = _UNIT if len(indices) == 1 else ""
-    figure, axes = c.panels(heading, [_name(data, index) + unit for index in indices], xlabel)
+    figure, axes = c.panels(
+        heading, [_name(data, index, len(indices) == 1) for index in indices], xlabel
+    )
     return figure, dict(zip(indices, axes.values(), strict=False))
 
 
@@ -53,6 +57,8 @@ def _curves(data: xr.Dataset, heading: str) -> c.Picture:
             ax.fill_between(x, y - spread, y + spread, color=colour, alpha=0.2, linewidth=0)
             ax.plot(x, y, marker=marker, ms=3, lw=0.9, color=colour, label=text or None)
             c.mark_failed(ax, x, part["ok"], c.failures(data))
+        if "exponent" in current().limits:
+            ax.set_ylim(*current().limits["exponent"])
     return figure
 
 
@@ -68,10 +74,11 @@ def _maps(data: xr.Dataset, heading: str) -> c.Picture:
             np.quantile(x, 0.98) if x.size else 0 for x in (-finite[finite < 0], finite[finite > 0])
         )
         floor = 0.1 * max(low, high) or 1
-        norm = TwoSlopeNorm(0, -max(low, floor), max(high, floor))
+        low, high = current().limits.get("exponent", (-max(low, floor), max(high, floor)))
+        norm = TwoSlopeNorm(0, min(low, -1e-300), max(high, 1e-300))
         mesh = c.plane(ax, data, values.clip(-1e300).where(data["ok"]), cmap="RdBu_r", norm=norm)
         ticks = [float(f"{x:.2g}") for x in norm.inverse(np.linspace(0.05, 0.95, 5))]
-        figure.colorbar(mesh, label=_name(data, index) + _UNIT, extend="both", ticks=ticks)
+        figure.colorbar(mesh, label=_name(data, index), extend="both", ticks=ticks)
         ax.label_outer()
     figure.handles += c.failed_patch(data)
     return figure

@@ -3,13 +3,15 @@
 import xarray as xr
 
 from jaxfrac.plots import canvas as c
+from jaxfrac.plots.labels import is_math
+from jaxfrac.plots.looks import current
 
 _RESIDUALS = {"log": "log(data/fit)", "poisson": "deviance residual", "weighted": "residual/error"}
 
 
 def fitted_curves(data: xr.Dataset) -> c.Picture:
     """Draw a panel for each observable, and beside it the residuals."""
-    observables = data["observable"].values[: c.MOST_PANELS]
+    observables = (current().states or data["observable"].values)[: c.MOST_PANELS]
     arguments = c.described(data, "arguments")
     loss = "weighted" if arguments["errors"] else str(arguments["loss"]).lower()
     figure = c.canvas(c.title(data), 9, max(4, 1.2 + 2.4 * len(observables)))
@@ -33,7 +35,7 @@ def fitted_curves(data: xr.Dataset) -> c.Picture:
                 cells["cell_t"], cells["observed"], errors, label=None if label else "data", **dots
             )
             beside.errorbar(cells["cell_t"], cells["residual"], **dots)
-        ax.set_ylabel(name, parse_math=False)
+        ax.set_ylabel(c.label(name), parse_math=is_math(c.label(name)))
         beside.set_ylabel(_RESIDUALS.get(loss, "data − fit"))
     for ax in axes[-1]:
         ax.set_xlabel(c.label("t"))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxfrac.inputs.values import phase_states
 from jaxfrac.plots import canvas as c
+from jaxfrac.plots.looks import current
 from jaxfrac.plots.runs import colour_bar, line_style, members_drawn
 
 _FILLS = {"stable": "black", "unstable": "white", "marginal": "0.6"}
@@ -17,7 +18,7 @@ _FILLS = {"stable": "black", "unstable": "white", "marginal": "0.6"}
 def phase_portrait(data: xr.Dataset, states: Sequence[str] | None = None) -> c.Picture:
     """Draw trajectories against each other, with the equilibria and field of the result's scene."""
     scene = json.loads(data.attrs.get("scene", "{}"))
-    shown = phase_states(states or scene.get("states"), c.states_of(data))
+    shown = phase_states(states or current().states or scene.get("states"), c.states_of(data))
     scene = scene if scene.get("states") == shown else {}
     runs, labels, colours, note = members_drawn(data)
     figure = c.canvas(c.title(data) + note, 6.4, 5.6)
@@ -29,7 +30,7 @@ def phase_portrait(data: xr.Dataset, states: Sequence[str] | None = None) -> c.P
     marks = scene.get("equilibria", [])
     low, high = _limits(paths, runs["ok"].values, [mark["y"] for mark in marks])
     for axis, state, *ends in zip("xyz", shown, low, high, strict=False):
-        ax.set(**{f"{axis}label": state, f"{axis}lim": ends})
+        ax.set(**{f"{axis}label": c.label(state), f"{axis}lim": ends})
     if "field" in scene:
         points, f = np.array(scene["field"])
         _arrows(ax, points, f, high - low)

@@ -23,7 +23,9 @@ def regime_map(data: xr.Dataset) -> c.Picture:
     if "state" in data.dims and data["extinct"].any():
         extinct, states = data["extinct"].transpose(..., "state").values, data["state"].values
         sets, codes = np.unique(extinct.reshape(-1, len(states)), axis=0, return_inverse=True)
-        names = [f"{', '.join(states[gone][:6]) or 'none'} died out" for gone in sets]
+        names = [
+            f"{', '.join(map(c.symbol, states[gone][:6])) or 'none'} died out" for gone in sets
+        ]
         shades = mpl.colormaps["Purples"](np.linspace(0.4, 1, len(names)))
         tints = dict(zip(names, shades, strict=True)) | {"none died out": "white"}
         labels = np.where(data["ok"], np.array(names)[codes].reshape(labels.shape), "diverged")
@@ -36,7 +38,7 @@ def basin_map(data: xr.Dataset) -> c.Picture:
     names = []
     for number in data["attractor"].values:
         one = data.sel(attractor=number)
-        place = ", ".join(f"{x} {_span(data, one, x)}" for x in c.states_of(data)[:3])
+        place = ", ".join(f"{c.symbol(x)} {_span(data, one, x)}" for x in c.states_of(data)[:3])
         names.append(f"{number}: {place} ({float(one['share']):.1%})")
     palette = (*c.COLOURS[:5], *mpl.color_sequences["tab20b"])
     colours = dict(zip(names, palette, strict=False)) | {

@@ -9,17 +9,20 @@ from matplotlib.patches import Patch
 from jaxfrac.plots import canvas as c
 from jaxfrac.plots.bars import bars
 
-_THRESHOLD = "R0 = 1"
+_THRESHOLD = "R₀ = 1"
 
 
 def reproduction(data: xr.Dataset) -> c.Picture:
     """Draw the picture that suits the result's dims."""
     heading = c.title(data)
     if data["R0"].size == 1:
-        heading = ": ".join(filter(None, [heading, f"R0 = {data['R0'].item():.6g}"]))
+        heading = ": ".join(filter(None, [heading, f"R₀ = {data['R0'].item():.6g}"]))
         names = np.atleast_1d(data["parameter"]).tolist()
         return bars(
-            heading, "elasticity of R0", names, {"": data["elasticity"].values.reshape(1, -1)}
+            heading,
+            f"elasticity of {c.label('R0')}",
+            names,
+            {"": data["elasticity"].values.reshape(1, -1)},
         )
     return _map(data, heading) if c.is_plane(data) else _curves(data, heading)
 
@@ -35,7 +38,7 @@ def _map(data: xr.Dataset, heading: str) -> c.Picture:
     norm = TwoSlopeNorm(1, min(low, 0.9), max(high, 1.1))
     mesh = c.plane(ax, data, r0, cmap="RdBu_r", norm=norm)
     ticks = [float(f"{x:.3g}") for x in norm.inverse(np.linspace(0.02, 0.98, 7))]
-    figure.colorbar(mesh, label="R0", ticks=ticks, extend="max")
+    figure.colorbar(mesh, label=c.label("R0"), ticks=ticks, extend="max")
     if r0.min() < 1 < r0.max():
         ax.contour(r0[columns], r0[rows], r0, [1], colors=c.INK, linewidths=1.5)
         figure.handles.append(Line2D([], [], color=c.INK, lw=1.5, label=_THRESHOLD))

@@ -30,7 +30,7 @@ def members_drawn(data: xr.Dataset) -> tuple[xr.Dataset, list[str], Sequence[Col
     runs = runs if dims else runs.expand_dims("_run")
     knobs = [knob for knob in knobs if data[knob].ndim]
     labels = [
-        ", ".join(f"{knob} = {float(runs[knob][i]):g}" for knob in knobs)
+        ", ".join(f"{c.symbol(knob)} = {float(runs[knob][i]):g}" for knob in knobs)
         for i in range(size if size <= len(c.COLOURS) else 0)
     ]
     if "variant" in dims:
@@ -95,7 +95,9 @@ def _against_knobs(data: xr.Dataset, states: Sequence[str], prefix: str = "") ->
     if c.is_plane(data):
         figure, axes = c.panels(c.title(data), states, "")
         for state, ax in axes.items():
-            figure.colorbar(c.plane(ax, data, data[state].where(data["ok"])), label=prefix + state)
+            figure.colorbar(
+                c.plane(ax, data, data[state].where(data["ok"])), label=prefix + c.label(state)
+            )
             ax.label_outer()
         figure.handles += c.failed_patch(data)
         return figure
@@ -105,5 +107,5 @@ def _against_knobs(data: xr.Dataset, states: Sequence[str], prefix: str = "") ->
         for text, colour, part in c.groups(data, dim):
             ax.plot(part[knob], part[state], ".", color=colour, markersize=4, label=text or None)
             c.mark_failed(ax, part[knob], part["ok"], c.failures(data))
-        ax.set(ylabel=prefix + state, xscale=c.scale_of(data[knob]))
+        ax.set(ylabel=prefix + c.label(state), xscale=c.scale_of(data[knob]))
     return figure

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,11 @@ from jaxfrac.files.results import writer
 from jaxfrac.files.table import is_saved_table
 from jaxfrac.inputs.atomic import write_whole
 from jaxfrac.inputs.errors import InputError, listed, located, one_of
-from jaxfrac.plots import plot
+from jaxfrac.plots import OF_STATES, plot
+from jaxfrac.plots.looks import axis_names, read_looks
+from jaxfrac.problem import Problem
 from jaxfrac.schemes.status import Status
+from jaxfrac.study.sweeps import Tables, by_knob, table
 
 OUTPUTS = ("nc", "csv", "png")
 _MOST_CELLS = 20_000_000  # in a CSV: far more rows than a spreadsheet opens
@@ -31,9 +35,19 @@ def read_outputs(given: object) -> set[str]:
         return {one_of("an output", x, OUTPUTS) for x in given}
 
 
-def write_outputs(
-    data: xr.Dataset, stem: Path, chosen: set[str], branches: object = None
-) -> list[str]:
+def read_plot(given: object, problem: Problem, picture: str, observed: Iterable[str]) -> Tables:
+    """Return a job's `plot` as the options of `jf.plot`."""
+    with located("plot"):
+        keys = ["states"] * (picture in OF_STATES) + ["size", "labels", "limits", "title"]
+        options = table(given, keys)
+        options |= {key: by_knob(options[key]) for key in options.keys() & {"labels", "limits"}}
+        states, defined = problem.model.states, dict(problem.model.language.define)
+        drawn = [*states, *[*defined] * (picture in ("runs", "phase", "fit")), *observed]
+        read_looks(drawn, axis_names(states, problem.params), **options)
+    return options
+
+
+def write_outputs(data: xr.Dataset, stem: Path, chosen: set[str], looks: Tables) -> list[str]:
     """Write a result's files, set aside earlier ones, and return what to say of it."""
     note = ""
     if "csv" in chosen and sum(x.size for x in data.data_vars.values()) > _MOST_CELLS:
@@ -41,9 +55,7 @@ def write_outputs(
     paths = {x: stem.with_suffix(f".{x}") for x in OUTPUTS}
     files = {paths[x]: writer(data, paths[x]) for x in ("nc", "csv") if x in chosen}
     if "png" in chosen:
-        files[paths["png"]] = lambda draft: plot(data, branches=branches).savefig(
-            draft, pil_kwargs=_QUICK
-        )
+        files[paths["png"]] = lambda draft: plot(data, **looks).savefig(draft, pil_kwargs=_QUICK)
     write_whole(files)
     moved = {x: _set_aside(x) for x in paths.values() if x not in files and _may_be_result(x)}
     written = " and ".join(listed(path.name for path in files).rsplit(", ", 1))

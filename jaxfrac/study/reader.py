@@ -24,7 +24,7 @@ from jaxfrac.model.model import split_formulas
 from jaxfrac.problem import Problem
 from jaxfrac.problem.parts import read_params
 from jaxfrac.study.data import read_inputs, read_source
-from jaxfrac.study.outputs import OUTPUTS, read_outputs
+from jaxfrac.study.outputs import OUTPUTS, read_outputs, read_plot
 from jaxfrac.study.step_error import step_error
 from jaxfrac.study.sweeps import Tables, by_knob, read_sweep, read_values, table
 from jaxfrac.study.text import read_tables
@@ -40,11 +40,14 @@ _PROBLEM_KEYS = [key for key in inspect.signature(Problem).parameters if key != 
 class Task:
     """A job's work, which a call does, and the kinds of file that its result goes to.
 
-    For a job of runs, `error` estimates their error.
+    `looks` are the options of its picture. For a job of runs, `error` estimates their error.
     """
 
     work: Callable[[], object]
     outputs: set[str]
+    looks: Tables
+    problem: Problem
+    arguments: Tables
     error: Callable[[], tuple[dict[str, float], list[str]]] = lambda: ({}, [])
 
     def __call__(self) -> object:
@@ -227,8 +230,11 @@ def _task(
 ) -> Task:
     job = jobs.get(name)
     required = [x.name for x in job.parameters if x.default is x.empty]
-    arguments = table(study[name], [*(x.name for x in job.parameters), "outputs"], required)
+    arguments = table(study[name], [*(x.name for x in job.parameters), "outputs", "plot"], required)
     outputs = read_outputs(arguments.pop("outputs"))
+    observed = arguments.get("observe")
+    observed = observed if isinstance(observed, Mapping) else ()
+    looks = read_plot(arguments.pop("plot", {}), problem, job.picture, observed)
     if backend and (job.steps or backend != "fused"):  # Without steps there is nothing to fuse.
         one_of("a back end", arguments.get("backend", backend), NAMES)
         arguments["backend"] = backend
@@ -247,6 +253,13 @@ def _task(
         arguments["data"] = read_source(arguments["data"], folder)
     work = job.task(problem, place, **arguments)
     if job.picture not in ("runs", "phase"):
-        return Task(work, outputs)
+        return Task(work, outputs, looks, problem, arguments)
     own = Choice(place.backend.devices, arguments.get("backend", "auto"))
-    return Task(work, outputs, functools.partial(step_error, problem, arguments, own))
+    return Task(
+        work,
+        outputs,
+        looks,
+        problem,
+        arguments,
+        functools.partial(step_error, problem, arguments, own),
+    )

@@ -58,7 +58,8 @@ def run_study(
                         if name == "continuation":
                             branches[json.loads(data.attrs["arguments"])["knob"],] = data
                         over = branches.get(data["ok"].dims) if name == "bifurcation" else None
-                        scribe.write(data, out / name, tasks[name].outputs, over)
+                        looks = {**tasks[name].looks, "branches": over}
+                        scribe.write(data, out / name, tasks[name].outputs, looks)
                     scribe.finish()
                 finally:  # Also after an error or Ctrl-C, the lock must outlast the writing.
                     scribe.finish()

@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from jaxfrac.inputs.limits import cores
 from jaxfrac.study.outputs import write_outputs
+from jaxfrac.study.sweeps import Tables
 
 _MOST_BYTES = 20e6  # A larger result is dear to copy, and Ctrl-C would wait long for its files.
 
@@ -29,16 +30,14 @@ class Scribe:
         self._say, self._process, self._listener = say, process, ThreadPoolExecutor(1)
         self._pending: Future[None] | None = None
 
-    def write(
-        self, data: xr.Dataset, stem: Path, chosen: set[str], branches: object = None
-    ) -> None:
+    def write(self, data: xr.Dataset, stem: Path, chosen: set[str], looks: Tables) -> None:
         self.finish()
         if self._process and data.nbytes <= _MOST_BYTES:
             with contextlib.suppress(BrokenExecutor):
-                lines = self._process.submit(write_outputs, data, stem, chosen, branches)
+                lines = self._process.submit(write_outputs, data, stem, chosen, looks)
                 self._pending = self._listener.submit(lambda: self._tell(lines.result()))
                 return
-        self._tell(write_outputs(data, stem, chosen, branches))
+        self._tell(write_outputs(data, stem, chosen, looks))
 
     def finish(self) -> None:
         """Wait until the last result is written, and raise the error if it could not be."""

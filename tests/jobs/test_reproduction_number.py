@@ -6,6 +6,7 @@ from marks import quick_only
 from numpy.testing import assert_allclose
 
 import jaxfrac as jf
+from jaxfrac.plots.labels import symbol
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("error")
@@ -95,7 +96,7 @@ def test_against_formulas(name):
     bars = {
         x.get_text(): y.get_width() for x, y in zip(ax.get_yticklabels(), ax.patches, strict=True)
     }
-    assert bars == dict(zip(values, found.elasticity.values, strict=True))
+    assert bars == dict(zip(map(symbol, values), found.elasticity.values, strict=True))
 
 
 @slow

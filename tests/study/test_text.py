@@ -39,7 +39,7 @@ def test_labels_in_a_picture_and_a_table(tmp_path):
     runs = jf.compare(problem, dict.fromkeys(LABELS, {}))
     figure = jf.plot(runs)
     figure.savefig(tmp_path / "runs.png")  # As mathematics, two of these would not parse.
-    assert {*LABELS, "θ_1", model.name} <= {text.get_text() for text in figure.findobj(Text)}
+    assert {*LABELS, "θ₁", model.name} <= {text.get_text() for text in figure.findobj(Text)}
     jf.save(runs, tmp_path / "runs.csv")
     with open(tmp_path / "runs.csv", encoding="utf-8-sig", newline="") as file:
         cells = {row["variant"] for row in csv.DictReader(file)}

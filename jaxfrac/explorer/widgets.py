@@ -1,0 +1,106 @@
+"""Text that stays text, and a slider with a box for each knob."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from bokeh import models
+from bokeh.layouts import column, row
+
+import jaxfrac as jf
+
+_MOST_KNOBS = 100  # on one tab
+RED = "#b2182b"
+
+
+def text(name: str, **styles: str) -> Any:
+    """Return a place for a message, in which neither HTML nor TeX has any effect."""
+    styles = {"white-space": "pre-wrap", "overflow-wrap": "anywhere", **styles}
+    own: Any = {"render_as_text": True, "disable_math": True, "sizing_mode": "stretch_width"}
+    return models.Div(name=name, styles=styles, margin=(0, 5), **own)
+
+
+def number(typed: str, name: str) -> float:
+    try:
+        value = float(typed.replace("−", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise jf.InputError(f'{name} must be a number, such as 0.5 or 1e-3, not "{typed[:40]}".')
+    return value
+
+
+class Knobs:
+    """Tabs of sliders and boxes. A change by the user goes to `change(knob, text)`."""
+
+    def __init__(self, change: Callable[[str, str], None]) -> None:
+        self._change, self._quiet = change, False
+        self._rows: dict[str, tuple[Any, Any]] = {}
+        self.layout = models.Tabs(sizing_mode="stretch_both", min_height=120)
+
+    def show(self, problem: "jf.Problem") -> None:
+        """Set all to the problem's values."""
+        values = {name: float(x) for name, x in problem.knobs.items() if not np.ndim(x)}
+        values.setdefault("order", float(problem.order[0]))
+        groups = _groups(problem, [*values])
+        if [knob for knobs in groups.values() for knob in knobs] != [*self._rows]:
+            self._rows = {}
+            self.layout.tabs = [self._tab(*x, values) for x in groups.items() if x[1]]
+        self._quiet = True
+        for knob, (slider, box) in self._rows.items():
+            value = values[knob]
+            if not slider.start <= value <= slider.end:
+                slider.update(**_range(knob, value))
+            slider.value, box.value = value, f"{value:.10g}"
+        self._quiet = False
+
+    def _tab(self, title: str, knobs: list[str], values: dict[str, float]) -> Any:
+        rows = []
+        for knob in knobs:
+            slider = models.Slider(name=f"slider {knob}", value=values[knob], show_value=False)
+            slider.update(sizing_mode="stretch_width", align="center", **_range(knob, values[knob]))
+            box = models.TextInput(name=f"box {knob}", width=104, max_length=40, margin=(1, 5))
+            for widget in (slider, box):
+                widget.on_change("value", self._listener(knob))
+            label = text("", overflow="hidden")
+            label.update(text=knob, sizing_mode=None, width=62, align="center")
+            self._rows[knob] = slider, box
+            rows.append(row(label, slider, box, sizing_mode="stretch_width"))
+        styles: Any = {"overflow-y": "auto", "overflow-x": "hidden", "padding-top": "4px"}
+        return models.TabPanel(
+            title=title, child=column(rows, sizing_mode="stretch_both", styles=styles)
+        )
+
+    def _listener(self, knob: str) -> Callable[[str, object, object], None]:
+        def listen(attr: str, old: object, new: Any) -> None:
+            if not self._quiet:
+                self._change(knob, new if isinstance(new, str) else f"{new:.10g}")
+
+        return listen
+
+
+def _groups(problem: "jf.Problem", knobs: list[str]) -> dict[str, list[str]]:
+    def named(head: str) -> list[str]:
+        return [x for x in knobs if x.startswith(head)][:_MOST_KNOBS]
+
+    params = [x for x in knobs if x in problem.params][:_MOST_KNOBS]
+    scheme = problem.scheme
+    return {
+        "Knobs": [*params, *["order"] * (scheme.orders != "1"), *["dt"] * (not scheme.iterates)],
+        "Starts": named("y0.") + named("dy0.") * (scheme.orders == "(0, 2)"),
+        "Orders": named("order.") * (scheme.orders != "1" and len(problem.y0) > 1),
+    }
+
+
+def _range(knob: str, value: float) -> dict[str, float]:
+    """Return a slider's ends and step: from 0 to a round number about twice the value."""
+    if knob.partition(".")[0] == "order":
+        return {
+            "start": min(0.05, value),
+            "end": max(1.99 if value > 1 else 1, value),
+            "step": 0.005,
+        }
+    end = float(f"{2 * min(abs(value), 1e300) or 1:.1g}")
+    step = 10.0 ** math.floor(math.log10(max(end, 1e-300) / 100))
+    return {"start": step if knob == "dt" else -end * (value <= 0), "end": end, "step": step}
