@@ -3,7 +3,6 @@
 import contextlib
 import re
 import shutil
-import signal
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -28,12 +27,9 @@ def exploring(study: Path, *flags: str) -> Iterator[tuple[str, "subprocess.Popen
     """Run `jaxfrac explore`, and yield its address and its process."""
     command = [sys.executable, "-m", "jaxfrac", "explore", str(study), "--no-browser", *flags]
     pipes: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    # A shell's background job would pass on that it ignores Ctrl-C.
-    with subprocess.Popen(
-        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **pipes
-    ) as process:
+    with subprocess.Popen(command, **pipes) as process:
         try:
-            lines = iter(process.stdout or ())
+            lines: Any = process.stdout
             yield next(x[0] for line in lines if (x := re.search(r"http://\S+", line))), process
         finally:
             process.kill()
@@ -61,11 +57,13 @@ class Browser:
         self.driver = webdriver.Chrome(options, service)
 
     def open(self, address: str) -> None:
+        self.driver.get("about:blank")
+        self.errors()  # those of the page before
         self.driver.get(address)
         self.until(lambda: self.driver.execute_script("return window.Bokeh?.documents[0]?.is_idle"))
         self.settle()
 
-    def until(self, condition: Callable[[], object], seconds: float = 90) -> None:
+    def until(self, condition: Callable[[], object], seconds: float = 60) -> None:
         WebDriverWait(self.driver, seconds, 0.05).until(lambda _: condition())
 
     def settle(self) -> None:

@@ -5,6 +5,7 @@ import contextlib
 import gc
 import io
 import os
+import signal
 import sys
 import threading
 import warnings
@@ -123,6 +124,8 @@ def explore(study: Path, port: int, no_browser: bool) -> None:
     """Open a study's diagram or map as a page: zoom, click a point, and move the knobs."""
     if own_process := "jax" not in sys.modules:
         _tune_process()
+        # A shell's background job ignores Ctrl-C, and this would then never end.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
         from jaxfrac.explorer import serve
         from jaxfrac.explorer.views import views_of_study

@@ -8,7 +8,7 @@ from experiments import browser
 from experiments.benchmarks.timing import seconds
 
 _ROUNDS = 9
-# Times run in the page, from the end of a drag or the move of a slider until each picture is painted.
+# Times run in the page, from the end of a drag or a slider's move until each picture is painted.
 _WATCH = """
 const source = Bokeh.documents[0].get_model_by_name("image");
 const view = Bokeh.index.find_one(Bokeh.documents[0].get_model_by_name("view"));
@@ -16,10 +16,10 @@ const begin = () => { window.began ??= performance.now() };
 const drags = (event) => event.buttons && window.sliding && begin();
 window.addEventListener("pointerup", begin, true);
 window.addEventListener("pointermove", drags, true);
-source.properties.data.change.connect(async () => {
-  const times = window.times;
-  await view.ready;
-  requestAnimationFrame(() => times.push(performance.now() - window.began));
+let seen = source.data;
+view.repainted.connect(window.look = () => {
+  if (source.data !== seen) window.times.push(performance.now() - window.began);
+  seen = source.data;
 });
 """
 
@@ -52,9 +52,8 @@ def main() -> None:
                 slide = _timed(page, lambda turn=turn: page.slide("r", 4 - 8 * (turn % 2)), True)  # type: ignore[misc]
                 rows.setdefault(f"{job}, a zoom", []).append(zoom)
                 rows.setdefault(f"{job}, a slider", []).append(slide)
-        print(
-            f"\n| the demo's page, {page.text('status').partition('.')[0]} | first picture | slowest | full picture | slowest |"
-        )
+        members = page.text("status").partition(".")[0]
+    print(f"\n| the demo's page, {members} | first picture | slowest | full picture | slowest |")
     print("|---|---|---|---|---|")
     for name, found in rows.items():
         cells = (

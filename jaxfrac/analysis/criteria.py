@@ -114,7 +114,7 @@ def growth(equation: Equation, y: Points, found: Spectrum, margin: float = MARGI
         excess = _beyond_circle(values := multipliers_with_delays(equation, y))
         excess[np.c_[degenerate] & (np.abs(values - 1) < 1e-6)] = 0
     count, gap = (excess > margin).sum(axis=1), np.nan_to_num(np.abs(excess).min(axis=1))
-    rows = np.flatnonzero((np.ptp(order, axis=1) > 0) | delays)
+    rows = np.flatnonzero(np.broadcast_to(~equation.plain, len(y)))
     if rows.size and not found.is_map:
         rates = np.where(found.degenerate | found.totals, np.nan, np.abs(found.eigenvalues))
         floor = 1e-5 * degenerate * np.nan_to_num(np.fmin.reduce(rates, axis=1), nan=1)
@@ -122,12 +122,6 @@ def growth(equation: Equation, y: Points, found: Spectrum, margin: float = MARGI
             equation.rows(rows), y[rows], floor[rows], margin
         )
     return Growth(count, gap * ~degenerate)
-
-
-def critical_orders(equation: Equation, found: Spectrum) -> Float[np.ndarray, " point"]:
-    """Return them, or NaN where eigenvalues do not decide: with unequal orders or a delay."""
-    undecided = (np.ptp(equation.order, axis=1) > 0) | bool(equation.problem.model.language.delays)
-    return np.where(undecided, np.nan, found.critical_order)
 
 
 def common_order(orders: Sequence[np.ndarray], what: str) -> np.ndarray:
@@ -176,7 +170,7 @@ def scheme_sides(
         sides = side(_beyond_circle(multipliers)).max(axis=-1)
         neutral = found.degenerate.any(axis=-1) | ~kept
         return np.where(neutral, np.maximum(sides, 0), sides), multipliers
-    if not (regions.has_region(problem.scheme) and equation.is_plain):
+    if not (regions.has_region(problem.scheme) and equation.plain.all()):
         return None, None
     dt, order = (
         np.asarray(x)[..., None] for x in (equation.knobs.get(Knob("dt"), problem.dt), order)

@@ -8,52 +8,59 @@ from jaxtyping import Bool
 from jaxfrac.analysis import criteria
 from jaxfrac.analysis.roots import Equation, Flags, Matrices, Points, times
 from jaxfrac.analysis.search import nearest_roots
-from jaxfrac.analysis.totals import Weights, echelon
+from jaxfrac.analysis.totals import Weights, echelon, largest
 from jaxfrac.batch import Members
 from jaxfrac.problem import Knob, Problem
 
+States = Bool[np.ndarray, " state"]
 _SHIFT = 1e-5
 
 
 class DiseaseFree(NamedTuple):
-    """The equation of some members without the disease, and their orders."""
+    """The equation of some members without the disease, and their orders.
+
+    States that no equation reads, such as a count of cases, need not rest. They are held too.
+    """
 
     equation: Equation
     order: Points
+    infected: States
+    hosts: States  # those that feed the disease
 
     @classmethod
-    def of(
-        cls, problem: Problem, part: Members, infected: Bool[np.ndarray, " state"]
-    ) -> "DiseaseFree":
-        """Set the infected to 0. Their part of a total is shared out among its other states."""
-        whole, equation = Equation.of(problem, part), Equation.of(problem, part, infected)
-        y0 = whole.y0 * ~infected
-        if whole.totals.size:
-            shares = (np.abs(y0) + 1e-9 * np.abs(whole.y0).max(axis=1, keepdims=True)) * ~infected
-            roots = np.sqrt(shares)[:, None]
-            spread = np.linalg.pinv(whole.totals * roots) * roots.swapaxes(1, 2)
-            for _ in range(2):  # A state at 0 gets a share only if its total has no other.
-                added = (spread @ whole.totals @ (whole.y0 - y0)[..., None])[..., 0]
-                small = np.abs(added) < 1e-5 * np.abs(added).max(axis=1, keepdims=True)
-                y0 = y0 + np.where(small & (y0 == 0), 0, added)
-        return cls(equation._replace(y0=y0), part.table(problem, "order"))
+    def of(cls, problem: Problem, part: Members, infected: States) -> "DiseaseFree":
+        whole = Equation.of(problem, part)
+        anywhere = whole.scale * np.linspace(0.3, 0.7, len(infected))
+        slopes = whole(np.tile(anywhere, (part.size, 1)))[1]
+        unread = (slopes == 0).all(axis=(0, 1)) & ~infected
+        equation = Equation.of(problem, part, infected | unread)
+        y0 = _shared_out(whole.y0, _of_people(whole.totals, infected, unread), infected)
+        hosts = slopes[:, infected].max(axis=(0, 1)) > 0
+        return cls(equation._replace(y0=y0), part.table(problem, "order"), infected, hosts)
 
     def rows(self, rows: np.ndarray) -> "DiseaseFree":
-        return DiseaseFree(self.equation.rows(rows), self.order[rows % len(self.order)])
+        order = self.order[rows % len(self.order)]
+        return self._replace(equation=self.equation.rows(rows), order=order)
 
     def is_unstable(self, y: Points) -> Flags:
-        equation = _without_strangers(self.equation, y)._replace(order=self.order)
+        equation = _without_strangers(self.equation, y, self.hosts)._replace(order=self.order)
         return criteria.growth(equation, y, criteria.spectrum(equation, y)).modes > 0
+
+    def shown(self, y: Points) -> Points:
+        """Return the equilibria with each state that no equation reads at its start."""
+        return np.where(self.equation.absent, self.equation.y0, y)
 
     def nearest(self) -> Points:
         """Return the root nearest to y0. One that is negative or unstable comes last."""
-        equation, y0 = self.equation, self.equation.y0
-        y = nearest_roots(equation, y0)
+        equation = self.equation._replace(y0=self.equation.y0 * ~self.equation.absent)
+        y = nearest_roots(equation, equation.y0)
         if (rows := np.flatnonzero((y < 0).any(axis=1) | self.is_unstable(y))).size:
             least = self.order.min()
 
             def fits(equation: Equation, y: Points) -> Flags:  # a quick test, for many candidates
-                sides = criteria.spectrum(_without_strangers(equation, y), y).sides(least)
+                sides = criteria.spectrum(_without_strangers(equation, y, self.hosts), y).sides(
+                    least
+                )
                 return (y.min(axis=1) >= 0) & (sides.max(axis=1) <= 0)
 
             better = nearest_roots(equation.rows(rows), equation.rows(rows).y0, fits)
@@ -62,8 +69,8 @@ class DiseaseFree(NamedTuple):
 
     def shifts(self, y: Points, slopes: Matrices, knobs: list[Knob]) -> Matrices:
         """Return dy/d log(knob) for each knob, given that of f."""
-        equation, infected = self.equation, self.equation.absent[0]
-        jacobian, slopes = equation(y)[1], np.where(infected[:, None], 0, slopes)
+        equation, held = self.equation, self.equation.absent[0]
+        jacobian, slopes = equation(y)[1], np.where(held[:, None], 0, slopes)
         if equation.totals.size:
             own = echelon(equation.weights(y), times(jacobian, y))[1]
             values = {
@@ -82,7 +89,7 @@ class DiseaseFree(NamedTuple):
 
     def _drift(self, y: Points, own: Weights, part: Members, knob: Knob) -> Points:
         """Return how a knob moves the totals, through y0 or their weights. Few knobs do."""
-        problem, infected = self.equation.problem, self.equation.absent[0]
+        problem, infected = self.equation.problem, self.infected
 
         def difference(rows: np.ndarray) -> Points:
             knobs, found = part.at(rows), []
@@ -100,9 +107,33 @@ class DiseaseFree(NamedTuple):
         return difference(np.arange(len(y))) if moves else np.zeros(y.shape)
 
 
-def _without_strangers(equation: Equation, y: Points) -> Equation:
-    """Hold at 0 each species that is absent from the start, since it cannot invade."""
+def _of_people(totals: Weights, infected: States, unread: States) -> Weights:
+    """Return the totals without the counters: unread states that no infected one's total needs."""
+    for state in np.flatnonzero(unread & totals.any(axis=(0, 1)))[::-1]:
+        first = np.take_along_axis(totals, np.abs(totals[..., state, None]).argmax(1)[:, None], 1)
+        shares = totals[..., state, None] / largest(first[..., state, None], 1)
+        rest = totals - shares * np.sign(first[..., state, None]) * first
+        rest = np.where(np.abs(rest) > 1e-10 * np.abs(totals), rest, 0)
+        if (rest.any(axis=1) == totals.any(axis=1))[:, infected].all():
+            totals = rest
+    return totals
+
+
+def _shared_out(y0: Points, totals: Weights, infected: States) -> Points:
+    """Return y0 with the infected moved to the other states of their totals, in proportion."""
+    healthy = y0 * ~infected
+    if not totals.size:
+        return healthy
+    # The least change, with each state weighed by its size. One at 0 is a last resort.
+    sizes = np.sqrt(np.abs(healthy) + 1e-18 * np.abs(y0).max(axis=1, keepdims=True)) * ~infected
+    missing = totals @ (y0 * infected)[..., None]
+    added = sizes * (np.linalg.pinv(totals * sizes[:, None]) @ missing)[..., 0]
+    return healthy + np.where(np.abs(added) > 1e-12 * largest(added, 1), added, 0)
+
+
+def _without_strangers(equation: Equation, y: Points, hosts: States) -> Equation:
+    """Hold at 0 each other species that is absent from the start, since it cannot invade."""
     others = equation(y)[1] * (1 - np.eye(y.shape[1]))
     never = (equation.y0 == 0) & (y == 0) & (others == 0).all(axis=2)
-    never &= ~equation.weights(y).any(axis=1)
+    never &= ~equation.weights(y).any(axis=1) & ~hosts
     return equation._replace(absent=equation.absent | never)

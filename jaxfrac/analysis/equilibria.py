@@ -118,8 +118,8 @@ def described(problem: Problem, roots: Points, isolated: Flags) -> list[Equilibr
     # With unequal orders or delays the eigenvalues still give the kind, but the verdict bounds it.
     sides = np.minimum(found.sides(problem.order.max()), verdicts[:, None])
     sides[found.degenerate] = 0
-    critical = criteria.critical_orders(equation, found)
-    order = problem.order[0] if equation.is_plain else problem.order
+    critical = np.where(equation.plain, found.critical_order, np.nan)
+    order = problem.order[0] if equation.plain.all() else problem.order
     under_scheme, multipliers = criteria.scheme_sides(equation, roots, found, order)
     return [
         Equilibrium(

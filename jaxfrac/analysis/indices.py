@@ -28,6 +28,10 @@ def design(method: str, samples: int, knobs: int, seed: int) -> Design:
     return np.stack([a, b, *(np.where(own, b, a) for own in np.eye(knobs, dtype=bool))])
 
 
+def _centred(outcomes: Outcomes) -> Outcomes:
+    return (outcomes - outcomes[:2].mean(axis=(0, 1))) / np.ptp(outcomes, axis=(0, 1))
+
+
 @np.errstate(all="ignore")
 def sobol(outcomes: Outcomes) -> dict[str, Index]:
     """Return the estimates of Saltelli and others (2010).
@@ -38,16 +42,17 @@ def sobol(outcomes: Outcomes) -> dict[str, Index]:
     from scipy.stats import sobol_indices
 
     samples = outcomes.shape[1]
-    f = ((outcomes - outcomes[:2].mean(axis=(0, 1))) / np.ptp(outcomes, axis=(0, 1))).swapaxes(1, 2)
+    f = _centred(outcomes).swapaxes(1, 2)
     size = 1 << (samples - 1).bit_length()  # SciPy asks for a power of two. Failures leave fewer.
     whole = f[..., np.linspace(0, samples - 1, size).round().astype(int)]
-    found = sobol_indices(func={"f_A": whole[0], "f_B": whole[1], "f_AB": whole[2:]}, n=size)
+    spare = whole[[*range(2, len(f)), 0]]  # With one knob and one time, SciPy would fail.
+    found = sobol_indices(func={"f_A": whole[0], "f_B": whole[1], "f_AB": spare}, n=size)
     variance, change, indices = (f[0] ** 2 + f[1] ** 2) / 2, f[2:] - f[0], {}
     for name, value, terms in (
         ("first", found.first_order, f[1] * change),
         ("total", found.total_order, change**2 / 2),
     ):
-        value = np.reshape(value, change.shape[1::-1]).T
+        value = np.reshape(value, spare.shape[1::-1]).T[:-1]
         influence = (terms - value[..., None] * variance) / variance.mean(axis=1, keepdims=True)
         half = _Z * influence.std(axis=2, ddof=1) / np.sqrt(samples)
         indices[name] = Index(value, value - half, value + half)
@@ -57,7 +62,7 @@ def sobol(outcomes: Outcomes) -> dict[str, Index]:
 @np.errstate(all="ignore")
 def has_outlier(outcomes: Outcomes) -> Bool[np.ndarray, " time"]:
     """Say where one run holds over a fifth of the variance, and far more than its share."""
-    squares = ((outcomes - outcomes[:2].mean(axis=(0, 1))) / np.ptp(outcomes, axis=(0, 1))) ** 2
+    squares = _centred(outcomes) ** 2
     return squares.max(axis=(0, 1)) > max(0.2 * outcomes.shape[1], 30) * squares[:2].mean(
         axis=(0, 1)
     )

@@ -24,21 +24,21 @@ from jaxfrac.problem import Knob, Problem
 from jaxfrac.problem.views import shifted
 from jaxfrac.stepping.formulas import Formula, bound
 
-# What may be wrong with a member, by its number. {0} and {1} are states.
-FAULTS = (
-    "",
-    "no disease-free equilibrium was found",
-    "there is no disease-free equilibrium, as {0} changes even where no state is infected. Is an "
-    "infected state left out, or does the disease come in from outside?",
-    "there are new infections of {0} even where no state is infected",
-    "the rate of {0} has no finite slope in {1} at the disease-free equilibrium",
-    "new infections cannot be negative, but those of {0} fall as {1} rises",
-    "outside of `new`, one infected state can only feed another, but {1} drains {0}. Does `new` "
-    "hold a term that the equation of {0} lacks?",
-    "without new infections the infected must die out, but {0} does not. Is a new infection left "
-    "out of `new`, or is there no way out of {0}?",
-    "the disease-free equilibrium is unstable even without the disease",
-)
+# What may be wrong with a member, in the order of the tests. {0} and {1} are states.
+FAULTS = {
+    "restless": "no disease-free equilibrium was found. Do all states come to rest without the "
+    "disease? If the population grows, write the model in shares of it.",
+    "imported": "there is no disease-free equilibrium, as {0} changes even where no state is "
+    "infected. Is an infected state left out, or does the disease come in from outside?",
+    "spontaneous": "there are new infections of {0} even where no state is infected.",
+    "steep": "the rate of {0} has no finite slope in {1} at the disease-free equilibrium.",
+    "negative": "new infections cannot be negative, but those of {0} fall as {1} rises.",
+    "drains": "outside of `new`, one infected state can only feed another, but {1} drains {0}. "
+    "Does `new` hold a term that the equation of {0} lacks, or that a delayed term takes away?",
+    "stays": "without new infections the infected must die out, but {0} does not. Is a new "
+    "infection left out of `new`, or is there no way out of {0}?",
+    "unstable": "the disease-free equilibrium is unstable even without the disease.",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +88,7 @@ class _Slopes:
 class _Matrices(NamedTuple):
     new: Matrices
     other: Matrices
-    fault: Int[np.ndarray, "point 3"]  # its number, and two states
+    fault: Int[np.ndarray, "point 3"]  # its number from 1, and two states
 
 
 def _checked(free: DiseaseFree, y: Points, split: Split) -> _Matrices:
@@ -108,18 +108,18 @@ def _checked(free: DiseaseFree, y: Points, split: Split) -> _Matrices:
     rates, modes = np.linalg.eig(losses)
     slowest = np.abs(modes[np.arange(len(y)), :, rates.real.argmin(axis=1)])
     stays = rates.real.min(axis=1) <= noise / 100 * np.abs(rates).max(axis=1)
-    tests: list[np.ndarray] = [
-        np.isnan(y).any(axis=1),
-        ((np.abs(f) > slack) | (np.abs(moved) > slack))[:, infected],
-        ((np.abs(new) > slack) | (np.abs(born) > slack))[:, infected],
-        steep,
-        gains < -noise * np.abs(jacobian[inner]),
-        losses * (1 - np.eye(len(infected))) > 0,
-        stays[:, None] & (slowest == slowest.max(axis=1, keepdims=True)),
-        free.is_unstable(y),
-    ]
+    tests = {
+        "restless": np.isnan(y).any(axis=1),
+        "imported": ((np.abs(f) > slack) | (np.abs(moved) > slack))[:, infected],
+        "spontaneous": ((np.abs(new) > slack) | (np.abs(born) > slack))[:, infected],
+        "steep": steep,
+        "negative": gains < -noise * np.abs(jacobian[inner]),
+        "drains": losses * (1 - np.eye(len(infected))) > 0,
+        "stays": stays[:, None] & (slowest == slowest.max(axis=1, keepdims=True)),
+        "unstable": free.is_unstable(y),
+    }
     fault = np.zeros((len(y), 3), int)
-    for number, wrong in reversed([*enumerate(tests, 1)]):
+    for number, wrong in reversed([*enumerate(map(tests.__getitem__, FAULTS), 1)]):
         point, *states = np.nonzero(wrong if wrong.ndim == 3 else wrong.reshape(len(y), -1, 1))
         fault[point] = np.c_[np.full(len(point), number), infected[states[0]], infected[states[1]]]
     return _Matrices(gains, losses, fault)
@@ -149,10 +149,12 @@ def reproduction(tile: Tile, kernel: Kernel) -> list[ByMember]:
     if split.knobs and (rows := np.flatnonzero(sound & simple)).size:
         some, spread = free.rows(rows), np.eye(len(infected))[infected]
         given = np.c_[y, left @ spread, right @ spread, r0][rows]
-        by_state, by_knob, of_f = at_points(_Slopes(split), *some.equation[:2], given)
+        by_state, by_knob, of_f = at_points(
+            _Slopes(split), tile.problem, some.equation.knobs, given
+        )
         shifts = some.shifts(y[rows], of_f, [*split.knobs])
         change = by_knob + np.where(shifts == 0, 0, by_state[..., None] * shifts).sum(axis=1)
         size = r0 * np.einsum("ni,nij,nj->n", left, other, right)
         elasticity[rows] = change / size[rows, None]
         elasticity[np.abs(elasticity) < 1e-60] = 0  # from taking the slopes just above 0
-    return [np.where(sound, r0, np.nan), elasticity, y, fault]
+    return [np.where(sound, r0, np.nan), elasticity, free.shown(y), fault]

@@ -129,9 +129,9 @@ class Equation(NamedTuple):
         return self._replace(totals=totals, order=order, past=past)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether all states share their order, and there is no delay."""
-        return not (self.problem.model.language.delays or np.ptp(self.order, axis=1).any())
+    def plain(self) -> Flags:
+        """Where all states share their order, and there is no delay. There eigenvalues decide."""
+        return (np.ptp(self.order, axis=1) == 0) & (not self.problem.model.language.delays)
 
     @property
     def scale(self) -> Point:

@@ -136,7 +136,7 @@ def _distinct(equation: Equation, roots: Points) -> Points:
 def distinct_members(members: Equation) -> tuple[Equation, Int[np.ndarray, " point"]]:
     """Return one of each group of members that share their roots, and each member's group."""
     names = knobs_of_f(members.problem, members.knobs)
-    follow_all = members.problem.formulas.y0 or not members.is_plain
+    follow_all = members.problem.formulas.y0 or not members.plain.all()
     names += [
         name
         for name in members.knobs

@@ -109,7 +109,7 @@ def _located(curve: Curve, points: Marked, steps: Rows) -> tuple[Rows, Places, V
     cubics[:, -1] = nodes[:, 0]
     rows, low, width = np.arange(len(steps)), np.zeros(len(steps)), 1.0
     first, last = points.mode[steps], points.mode[steps + 1]
-    for turn in range(10):
+    for turn in range(12):
         width /= _PARTS
         shares = (low[:, None] + width * np.arange(1, _PARTS)).ravel()
         x = _on_cubic(cubics[np.repeat(rows, _PARTS - 1)], shares)
@@ -123,10 +123,11 @@ def _located(curve: Curve, points: Marked, steps: Rows) -> tuple[Rows, Places, V
     return steps[rows], x, _tested(curve, x)[2]
 
 
-def with_special_points(curve: Curve, paths: list[Path]) -> Marked:
+def with_special_points(curve: Curve, paths: list[Path], walls: Values, ends: Values) -> Marked:
     """Return the points of the branches, with the special ones put among them."""
     branch = np.repeat(np.arange(len(paths)), [len(path) for path in paths])
-    points = _refined(curve, _marked(curve, branch, *np.vstack(paths).swapaxes(0, 1)))
+    points = _marked(curve, branch, *np.vstack(paths).swapaxes(0, 1))
+    points = _refined(curve, _to_the_ends(curve, points, walls, ends))
     if not _changes(points).any():
         return points
     steps, x, log_det = _located(curve, points, np.flatnonzero(_changes(points)))
@@ -144,9 +145,37 @@ def with_special_points(curve: Curve, paths: list[Path]) -> Marked:
     return points.with_points(steps, before._replace(x=x, kind=kinds, gap=0 * before.gap))
 
 
+def _to_the_ends(curve: Curve, points: Marked, walls: Values, between: Values) -> Marked:
+    """Take each branch from an outermost wall to the end of the range, if it gets there."""
+    for wall, end in zip(walls[[0, -1]], between, strict=True):
+        rows = np.flatnonzero(points.x[:, -1] == wall)
+        if not rows.size:
+            continue
+        x, tangent = points.x[rows], points.tangent[rows]
+        guess = np.c_[(x + tangent * (end - wall) / tangent[:, -1:])[:, :-1], np.full(len(x), end)]
+        found = curve.land(guess, np.eye(x.shape[1])[[-1] * len(x)])
+        good = (found.ok | np.isinf(found.miss)) & (curve.length(x, found.x - x) < 0.2)
+        good &= np.isfinite(curve.linearised(found.x)[0]).all(axis=1)
+        if good.any():
+            begins = np.diff(points.branch, prepend=-1)[rows] != 0
+            more = _marked(curve, points.branch[rows][good], found.x[good], tangent[good])
+            # Where the very end is singular, as at a rate of 0, its modes are rounding.
+            singular = more.log_det < points.log_det[rows[good]] - 14
+            more.mode[singular], more.gap[singular] = points.mode[rows[good]][singular], 0
+            points = points.with_points((rows - begins)[good], more)
+    return points
+
+
 def distinct(curve: Curve, points: Marked) -> Marked:
     """Return the special points in the order of the knob. One on two branches comes once."""
     found = points.pick(points.kind != "")
+    # A branch may leave another so flatly that rounding decides its direction and its stability.
+    values, scale = found.x[:, -1], curve.scale(found.x)[:, -1]
+    flat = np.abs(found.tangent[:, -1]) < 1e-7 * scale * curve.length(found.x, found.tangent)
+    forks = values[~flat & (found.kind == "branch")]
+    found = found.pick(
+        ~flat | (np.abs(values[:, None] - forks).min(axis=1, initial=np.inf) > 1e-9 * scale)
+    )
     found = found.pick(np.lexsort([(found.x != 0).sum(axis=1), found.kind != "branch"]))
     gaps = [curve.length(x, found.x[:i] - x).min(initial=1) for i, x in enumerate(found.x)]
     found = found.pick(np.array(gaps) > _AROUND_DIP)

@@ -72,19 +72,22 @@ class _Net:
         own[self.count] = x
         return self.count, True
 
-    def heads(self, found: Landing, nodes: list[int], sides: list[int]) -> _Heads:
-        """Begin a piece at each of these places, to its side of the wall, if that is in range."""
-        beyond = np.searchsorted(self.walls, found.x[:, -1]) + np.array(sides, int)
+    def heads(
+        self, found: Landing | _Heads, rows: list[int], nodes: list[int], sides: list[int]
+    ) -> _Heads:
+        """Begin a piece at some of these places, to its side of the wall, if that is in range."""
+        x, tangent, hand = found.x[rows], found.tangent[rows], found.hand[rows]
+        beyond = np.searchsorted(self.walls, x[:, -1]) + np.array(sides, int)
         keep = (beyond >= 0) & (beyond < len(self.walls))
-        x, sign = found.x[keep], (np.sign(found.tangent[:, -1]) * sides)[keep]
-        tangent, first = found.tangent[keep] * sign[:, None], len(self.paths)
+        x, sign = x[keep], (np.sign(tangent[:, -1]) * sides)[keep]
+        tangent, first = tangent[keep] * sign[:, None], len(self.paths)
         self.paths += [[point] for point in np.stack([x, tangent], axis=1)]
         self.starts += [
             port for port, kept in zip(zip(nodes, sides, strict=True), keep, strict=True) if kept
         ]
         room = np.sort(np.c_[x[:, -1], self.walls[beyond[keep]]])
         pieces, step = np.arange(first, len(self.paths)), np.full(len(x), _LONGEST / 2)
-        return _Heads(pieces, x, tangent, found.hand[keep] * sign, room, step)
+        return _Heads(pieces, x, tangent, hand[keep] * sign, room, step)
 
     def link(self, piece: int, end: Port) -> None:
         start, path = self.starts[piece], np.array(self.paths[piece])
@@ -99,7 +102,8 @@ class _Net:
             while port in links:
                 end, path = links.pop(port)
                 del links[end]
-                parts.append(path[bool(parts) and port[0] not in self.nodes[None] :])
+                repeats = parts and port[0] not in self.nodes[None]  # A corner has two tangents.
+                parts.append(path[1:] if repeats else path)
                 port = end[0], -end[1]
             found += [np.vstack(parts)] if parts else []
         return found
@@ -116,14 +120,15 @@ def traced(curve: Curve, walls: Values, seeds: Places, box: Box) -> tuple[list[P
     own = [(int(i), *net.node(found.x[i], seeds[i, -1])) for i in np.flatnonzero(found.ok)]
     rows, nodes = [i for i, _, new in own if new] * 2, [node for _, node, new in own if new] * 2
     sides = [side for side in (1, -1) for _ in rows[::2]]
-    heads = net.heads(Landing(*(x[rows] for x in found)), nodes, sides)
+    heads = net.heads(found, rows, nodes, sides)
     while len(heads.piece):
         heads, moved, landed = _advanced(curve, heads)
         going, rows, nodes, sides = np.ones(len(moved), bool), [], [], []
         far = (np.abs(heads.x) > ceiling)[:, :-1].any(axis=1) | ~is_inside(heads.x, box)
         for i, piece in enumerate(heads.piece):
             x, path, side = heads.x[i], net.paths[piece], int(np.sign(heads.tangent[i, -1]))
-            path += [np.stack([x, heads.tangent[i]])] * int(moved[i])
+            if moved[i]:
+                path.append(np.stack([x, heads.tangent[i]]))
             if landed[i]:
                 node, new = net.node(x, x[-1])
                 net.link(piece, (node, -side))
@@ -138,7 +143,7 @@ def traced(curve: Curve, walls: Values, seeds: Places, box: Box) -> tuple[list[P
                 going[i] = net.starts[piece] not in net.links
                 continue
             going[i] = False
-        more = net.heads(Landing(*(x[rows] for x in (*heads[1:4], heads.step))), nodes, sides)
+        more = net.heads(heads, rows, nodes, sides)
         heads = _Heads(*(np.concatenate([x[going], y]) for x, y in zip(heads, more, strict=True)))
     broken = [x for node, x in net.nodes[None].items() if (node, -1) not in net.links]
     return net.branches(), np.reshape(broken, (-1, seeds.shape[1]))

@@ -17,13 +17,16 @@ _ROOMS = 32
 def walls_between(low: float, high: float) -> tuple[Values, float]:
     """Return the walls, which crowd towards 0, and the least size of the knob that is resolved.
 
-    Only the two ends are round numbers, so no other wall meets a special point.
+    None is a round number, so none meets a special point. The outermost lie just within the range.
     """
     width = (high - low) / _ROOMS
     least = 1e-3 * width if low <= 0 <= high else max(min(abs(low), abs(high)), 1e-12 * width)
     small = width * 0.2718281828 ** np.arange(1, 24)
     small = np.outer([-1, 1], small[small > least]).ravel()
     even = low + width * (np.arange(_ROOMS) + 0.5772156649)
+    low, high = (
+        end + side * 3.14e-6 * min(width, abs(end) or width) for end, side in ((low, 1), (high, -1))
+    )
     return np.unique([low, high, *even, *small[(small > low) & (small < high)]]), least
 
 
@@ -80,8 +83,10 @@ def seeds_at(curve: Curve, walls: Values, box: Box) -> Places:
     return seeds[ranks < MOST_ROOTS]
 
 
-def with_floors(curve: Curve, seeds: Places) -> Curve:
-    """Return the curve with each state resolved down to its least size among the seeds."""
+def with_floors(curve: Curve, seeds: Places, walls: Values) -> Curve:
+    """Return the curve with each state resolved down to its least size at the inner walls."""
+    inner = np.isin(seeds[:, -1], walls[1:-1])
+    seeds = seeds[inner] if inner.any() else seeds
     y = np.abs(seeds[:, :-1])
     sizes = curve.at(seeds[:, -1]).sizes(seeds[:, :-1])
     least = y.min(axis=0, where=y > 1e-9 * sizes, initial=np.inf)

@@ -52,7 +52,11 @@ def orbit(problem: "jf.Problem", view: View, other: str) -> Iterator[Orbit | str
         length = max(int(own.get("steps", max(length, LENGTHS["steps"]))), 100)
         found = jf.regimes(problem, transient=transient, steps=length, **place)
         period = f", with period {int(found['period'])}" * bool(found["period"])
-        exponent = f"{float(found['exponent']):.4g} ± {float(found['uncertainty']):.2g}"
+        exponent = (
+            f"{float(found['exponent']):.4g} ± {float(found['uncertainty']):.2g}".removesuffix(
+                " ± nan"
+            )
+        )
         yield f"{found['regime'].item().capitalize()}{period}. Largest exponent {exponent}."
 
 

@@ -81,7 +81,7 @@ class Page:
 
     def _listen(self) -> None:
         def on(widget: Any, attribute: str, action: Callable[[Any], None]) -> None:
-            widget.on_change(attribute, lambda attr, old, new: self._quiet or action(new))
+            widget.on_change(attribute, lambda attr, old, new: None if self._quiet else action(new))
 
         plot, (apply, whole, study, figure) = self._main.plot, self._buttons
         plot.on_event(events.RangesUpdate, self._zoom)

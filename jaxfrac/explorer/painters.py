@@ -150,7 +150,7 @@ class Basins(Painter):
 
     def cells(self, result: xr.Dataset) -> np.ndarray:
         parts = [[result[x + end] for x in self.states] for end in ("_low", "", "_high")]
-        found = np.transpose(parts, (2, 0, 1))
+        found: np.ndarray = np.array(parts).transpose(2, 0, 1)
         both = np.vstack([self._known, found])
         starts = max(abs(end) for axis in self.view.axes for end in axis[1:3])
         sizes = np.abs(both).max(axis=(0, 1), initial=0)

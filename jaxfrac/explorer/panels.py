@@ -15,7 +15,7 @@ from jaxfrac.explorer.painters import INK
 from jaxfrac.explorer.passes import Frame
 from jaxfrac.explorer.views import View
 
-_MARK = "#d55e00"
+_MARK = "#ff2fa0"
 
 
 def _plot(name: str, tools: str, **more: Any) -> Any:

@@ -33,7 +33,8 @@ def frames(problem: "jf.Problem", view: View, width: int, height: int) -> Iterat
     plane, painter = len(view.axes) == 2, PAINTERS[view.job](view, problem.model.states)
     values = [axis.values(n) for axis, n in zip(view.axes, (width, height), strict=False)]
     chained = view.arguments.get("warm_start", False)  # Each member needs the one before it.
-    cells, counts = np.zeros((1, 1), painter.kind), (width, height)[: 1 + plane]
+    cells: np.ndarray = np.zeros((1, 1), painter.kind)
+    counts = (width, height)[: 1 + plane]
     size, done, shown = 256 if plane else 64, 0, time.perf_counter()
     for turn, stride in enumerate((32, 16, 8, 4, 2, 1) if plane else (16, 4, 1)):
         grid = [x[::stride] for x in values]

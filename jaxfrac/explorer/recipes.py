@@ -82,7 +82,8 @@ def edited(described: Tables, text: str) -> "jf.Problem":
         problem[key] = {state: problem[key].get(state, usual) for state in equations}
     if "past" in problem:
         problem["past"] = {x: past for x, past in problem["past"].items() if x in equations}
-    return jf.Problem(jf.Model.from_equations(**model | {"equations": equations}), **problem)
+    model["equations"] = equations
+    return jf.Problem(jf.Model.from_equations(**model), **problem)
 
 
 def looks(view: View) -> Tables:

@@ -130,7 +130,7 @@ def views_of_study(
     problem: "jf.Problem", tables: Mapping[str, Mapping[str, Any]]
 ) -> tuple["jf.Problem", dict[str, View]]:
     """Return a view of each job that has one. A swept knob that is no axis gets its first value."""
-    views, fixed = {}, {}
+    views, fixed = dict[str, View](), {}
     for job, arguments in tables.items():
         sweep = arguments.get("sweep") or arguments.get("members") or {}
         axes = [x for x in map(_axis, sweep, sweep.values()) if x.low < x.high]

@@ -98,29 +98,29 @@ def _followed(
     seeds = walls.seeds_at(curve, values, box)
     if not len(seeds):
         return [], None
-    curve = walls.with_floors(curve, seeds)
+    curve = walls.with_floors(curve, seeds, values)
     for _ in range(_ROUNDS):
         paths, broken = traced(curve, np.union1d(values, seeds[:, -1]), seeds, box)
         if not paths:
             raise InputError(f"there are equilibria, but they do not change smoothly with {knob}.")
         paths = [reversed_(x) if x[0, 0, -1] > x[-1, 0, -1] else x for x in paths]
         paths.sort(key=lambda path: path[:, 0].any(axis=0).sum())
-        points = with_special_points(curve, paths)
-        inside = walls.is_inside(points.x, box)
-        special = distinct(curve, points.pick(inside))
+        points = with_special_points(curve, paths, values, np.array([low, high]))
+        special = distinct(curve, points.pick(walls.is_inside(points.x, box)))
         forks = np.vstack([special.x[special.kind == "branch"], broken])[:256]
         more = walls.seeds_beside(curve, forks, [path[:, 0] for path in paths], box)
         if not len(more):
             break
         seeds = np.vstack([seeds, more])
-    expected = [low, high, *special.x[special.kind == "branch", -1]]
+    expected = [*values[[0, -1]], *special.x[special.kind == "branch", -1]]
     gaps = np.abs(broken[:, -1:] - expected).min(axis=1) / curve.scale(broken)[:, -1]
     if stops := [f"{x:.8g}" for x in broken[gaps > 1e-4, -1]]:
         warnings.warn(
             f"a branch could not be followed past {knob} = {listed(dict.fromkeys(stops), 6)}. "
-            "There f may jump, leave its domain, or lose its digits.",
+            "There f or a conserved total may jump, or f may leave its domain or lose its digits.",
             stacklevel=5,
         )
+    inside = walls.is_inside(points.x, box)
     cuts = np.flatnonzero(np.diff(points.branch) | np.diff(inside)) + 1
     runs = np.split(np.arange(len(inside)), cuts)
     return [points.pick(rows) for rows in runs if inside[rows[0]] and len(rows) > 1], special

@@ -69,6 +69,12 @@ def reproduction_number(
         work = Work("reproduction_number", Kernel(reproduction, split), reproduction, chunk, key)
         r0, elasticity, y, fault = batch.run(work)
         _tell(problem, grid, fault.reshape(-1, 3))
+        if split.knobs and (abs(r0 - 1) < 1e-3).all() and (abs(elasticity) < 1e-3).all():
+            warnings.warn(
+                "R0 is 1 whatever the parameters are, as it is when `new` is far larger than any "
+                "term of the equations. Is a factor such as 1/N missing from it?",
+                stacklevel=4,
+            )
         variables: Variables = {
             "R0": ((), r0),
             "elasticity": (("parameter",), elasticity),
@@ -107,8 +113,7 @@ def _tell(problem: Problem, grid: Members, faults: np.ndarray) -> None:
     if not (wrong := np.flatnonzero(faults[:, 0])).size:
         return
     number, *states = faults[wrong[0]]
-    cause = FAULTS[number].format(*(problem.model.states[i] for i in states))
-    cause += "." * (not cause.endswith("?"))
+    cause = [*FAULTS.values()][number - 1].format(*(problem.model.states[i] for i in states))
     if len(wrong) == grid.size:
         raise InputError(f"R0 is not defined: {cause}")
     first = listed(f"{knob} = {x[0]:g}" for knob, x in grid.at(wrong[:1]).items())

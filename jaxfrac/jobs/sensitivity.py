@@ -20,10 +20,11 @@ from jaxfrac.problem.views import steps_to_run
 from jaxfrac.schemes.status import Status
 from jaxfrac.stepping.formulas import read_formula
 from jaxfrac.stepping.measures import MEASURES, measured
-from jaxfrac.stepping.saves import Saves, saves_for
+from jaxfrac.stepping.saves import saves_for
 
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _TIMES, _MOST_KNOBS = 200, 1000
+_GLANCES = 16  # at a run whose end alone counts, for the size of its rounding errors
 
 
 def _report(data: xr.Dataset) -> Iterator[str]:
@@ -85,8 +86,10 @@ def sensitivity(
     samples, copies = whole_number("samples", samples, count + 8, 2**30), 1
     if method == "sobol":
         samples, copies = 1 << (samples - 1).bit_length(), count + 2
-    saves = saves_for(problem, -(-last // _TIMES)) if measure == "all" else Saves(last, 1, last)
-    check_output(8 * samples * copies * (3 * count + saves.size + 8), "Take fewer samples")
+    saves = saves_for(problem, -(-last // (_TIMES if measure == "all" else _GLANCES)))
+    check_output(
+        8 * samples * copies * (3 * count + _TIMES * (measure == "all") + 12), "Take fewer samples"
+    )
     low, high = np.transpose([*ends.knobs.values()])
     design = low + (high - low) * indices.design(method, samples, count, seed)
     members = Members(dict(zip(ends.knobs, design.reshape(-1, count).T.copy(), strict=True)), True)
@@ -98,12 +101,21 @@ def sensitivity(
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, last)
-        values, failed_at, *report = batch.run(Work("sensitivity", kernel))
-        ok = (failed_at < 0) & np.isfinite(values).all(axis=1)
+        values, sizes, leaps, failed_at, *report = batch.run(Work("sensitivity", kernel))
+        if measure == "all" and not np.isfinite(values[:, 0]).all():  # as log(y), from y = 0
+            values[:, 0] = np.nan
+        ok = (failed_at < 0) & np.isfinite(values[:, int(measure == "all") :]).all(axis=1)
         whole = ok.reshape(copies, samples).all(axis=0)
         _tell_of_failures(members, ok, whole, failed_at, report)
+        if problem.scheme.adapts and not problem.features and np.mean(leaps[ok] > 0.2) > 0.1:
+            warnings.warn(
+                f"`of` changes so much between points dt = {problem.dt:g} apart that its "
+                f'"{measure}" is not resolved, whatever the tolerance. Give a smaller dt.',
+                stacklevel=4,
+            )
+        noise = _noise(problem, values[ok], 0 if measure == "time_of_max" else np.median(sizes[ok]))
         outcomes = values.reshape(copies, samples, -1)
-        data = _estimated(method, design[:, whole], outcomes, whole)
+        data = _estimated(method, design[:, whole], outcomes, whole, noise)
         # The copies after the first two are no new draws.
         band = np.quantile(values[: 2 * samples][ok[: 2 * samples]], _QUANTILES, axis=0)
         data = data.assign(band=(("quantile", "t"), band), runs=ok.size, failed=(~ok).sum())
@@ -161,29 +173,47 @@ def _tell_of_failures(
     )
 
 
+def _noise(problem: Problem, values: np.ndarray, size: float) -> np.ndarray:
+    """Return by how much runs may differ at each time for no reason, given their largest `size`."""
+    eps, own = np.finfo(problem.dtype).eps, np.median(np.abs(values[:1000]), axis=0)
+    # A sum over the past keeps the rounding of its largest terms.
+    noise = eps**0.8 * own + 100 * eps * size * (problem.scheme.memory or problem.scheme.adapts)
+    return noise if problem.tolerance is None else noise + problem.tolerance[0] * own
+
+
 def _estimated(
-    method: str, design: indices.Design, outcomes: indices.Outcomes, whole: np.ndarray
+    method: str,
+    design: indices.Design,
+    outcomes: indices.Outcomes,
+    whole: np.ndarray,
+    noise: np.ndarray,
 ) -> xr.Dataset:
-    """Return the indices at each time, or NaN where the runs differ by rounding alone."""
-    found, varies, wild, rounding = [], [], 0, np.finfo(outcomes.dtype).eps ** 0.8
-    for part in np.array_split(outcomes, -(-outcomes.shape[2] // 8), axis=2):  # to spare memory
-        part = part[:, whole].astype(float)
-        varies.append(np.ptp(part, axis=(0, 1)) > rounding * np.abs(part).max(axis=(0, 1)))
-        part[..., ~varies[-1]] = design[..., :1]  # SciPy takes no NaN.
-        wild += indices.has_outlier(part).sum() * (method == "sobol")
-        found.append(indices.sobol(part) if method == "sobol" else indices.prcc(design, part))
-    if not np.hstack(varies).any():
-        warnings.warn("all runs give the same value, so there are no indices.", stacklevel=5)
+    """Return the indices at each time, or NaN where the runs differ by their errors alone."""
+    names, wild = ("first", "total") if method == "sobol" else ("prcc",), 0
+    found = np.full((len(names), 3, design.shape[2], len(noise)), np.nan)
+    for times in np.array_split(np.arange(len(noise)), -(-len(noise) // 8)):  # to spare memory
+        part = outcomes[..., times][:, whole].astype(float)
+        least, low, high, most = np.quantile(part[0], (0, 0.25, 0.75, 1), axis=0)
+        # Ranks give the smallest differences their full weight.
+        spread = np.where((method == "prcc") & (high > low), high - low, most - least)
+        if (varies := spread > noise[times]).any():
+            part = part[..., varies]
+            own = indices.sobol(part) if method == "sobol" else indices.prcc(design, part)
+            found[..., times[varies]] = [own[name] for name in names]
+            wild += indices.has_outlier(part).sum() * (method == "sobol")
+    if np.isnan(found[..., -1]).all():
+        warnings.warn(
+            f"{'by the end, ' * (len(noise) > 1)}the runs give the same value up to their errors, "
+            'so there are no indices. If it has died away, try an earlier end, or measure="max".',
+            stacklevel=5,
+        )
     if wild:
         warnings.warn(
-            f"{f'at {wild} of the times, ' * (outcomes.shape[2] > 1)}one run makes over a fifth of "
+            f"{f'at {wild} of the times, ' * (len(noise) > 1)}one run makes over a fifth of "
             "the variance, so neither the indices nor their intervals can be trusted. Take more "
             'samples, the logarithm in `of`, or method="prcc".',
             stacklevel=5,
         )
-    variables = {
-        name + end: (("knob", "t"), np.hstack([part[name][i] for part in found]))
-        for name in found[0]
-        for i, end in enumerate(("", "_low", "_high"))
-    }
-    return xr.Dataset(variables).where(xr.DataArray(np.hstack(varies), dims="t"))
+    parts = (name + end for name in names for end in ("", "_low", "_high"))
+    rows = found.reshape(-1, *found.shape[2:])
+    return xr.Dataset({name: (("knob", "t"), x) for name, x in zip(parts, rows, strict=True)})

@@ -86,7 +86,7 @@ def _tested(tile: Tile, kernel: Kernel) -> list[ByMember]:
     roots, groups = nearest_roots(distinct, point), np.broadcast_to(groups, grid.size)
     y, found = roots[groups], criteria.spectrum(distinct, roots).rows(groups)
     ok, sides = np.isfinite(y).all(axis=1), criteria.growth(equation, y, found).sides
-    critical = np.where(ok, criteria.critical_orders(equation, found), np.nan)
+    critical = np.where(ok & equation.plain, found.critical_order, np.nan)
     parts = [ok & (sides < 0), ok & (sides == 0), critical]
     if count == len(parts):
         return [y, ok, *parts]

@@ -37,8 +37,8 @@ def _map(data: xr.Dataset, heading: str) -> c.Picture:
     low, high = np.nanquantile(r0, (0, 0.9)) if r0.count() else (0, 2)
     norm = TwoSlopeNorm(1, min(low, 0.9), max(high, 1.1))
     mesh = c.plane(ax, data, r0, cmap="RdBu_r", norm=norm)
-    ticks = [float(f"{x:.3g}") for x in norm.inverse(np.linspace(0.02, 0.98, 7))]
-    figure.colorbar(mesh, label=c.label("R0"), ticks=ticks, extend="max")
+    ticks = [float(f"{x:.2g}") for x in norm.inverse(np.linspace(0.02, 0.98, 7))]
+    figure.colorbar(mesh, label=c.label("R0"), ticks=ticks, format="%g", extend="max")
     if r0.min() < 1 < r0.max():
         ax.contour(r0[columns], r0[rows], r0, [1], colors=c.INK, linewidths=1.5)
         figure.handles.append(Line2D([], [], color=c.INK, lw=1.5, label=_THRESHOLD))

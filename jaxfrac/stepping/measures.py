@@ -1,10 +1,12 @@
 """One number that sums up a formula along a run, or its values at some steps."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfrac.inputs.shapes import Rows, Scalar, Steps, Tree
+from jaxfrac.inputs.shapes import Rows, Scalar, Step, Steps, Tree
 from jaxfrac.problem import system_of
 from jaxfrac.problem.systems import is_map
 from jaxfrac.stepping.fold import Observer, fold
@@ -15,8 +17,23 @@ from jaxfrac.stepping.saves import Saves, record
 MEASURES = ("final", "max", "min", "mean", "time_of_max", "all")
 
 
+class _Seen(NamedTuple):
+    """Of the formula so far. `leap` is its largest change in a step."""
+
+    low: Scalar
+    high: Scalar
+    highest_at: Step
+    total: Scalar
+    latest: Scalar
+    leap: Scalar
+
+
 def measured(run: Run, settings: tuple[Formula, str, Saves]) -> tuple[Tree, ...]:
-    """Return the measure as a row, and what `fold` says of the run's end."""
+    """Return the measure as a row, two checks on it, and what `fold` says of the run's end.
+
+    The checks are the formula's largest size, and its largest change in a step as a share of its
+    range. A formula need not be finite at the start, as log(y) is not from 0.
+    """
     (formula, measure, saves), problem = settings, run.problem
     run, system = narrowed(run, len(problem.model.language.places)), system_of(problem, 1)
 
@@ -25,24 +42,44 @@ def measured(run: Run, settings: tuple[Formula, str, Saves]) -> tuple[Tree, ...]
 
     if measure in ("final", "all"):
         rows, *ending = record(run, saves)
-        return values(jnp.asarray(saves.steps(jnp)), rows), *ending
+        found = values(jnp.asarray(saves.steps(jnp)), rows)
+        size = jnp.where(jnp.isfinite(found), jnp.abs(found), 0).max()
+        return found if measure == "all" else found[-1:], size, 0 * size, *ending
     first, last = values(jnp.zeros(1, jnp.int32), run.y0[None])[0], saves.last
-    if measure == "mean":
-        end = system.cast(jnp.where(is_map(problem), 1, 0.5))  # A flow takes the trapezoid rule.
+    counts, zero = jnp.isfinite(first), system.cast(0)
 
-        def add(total: Scalar, steps: Steps, rows: Rows) -> Scalar:
-            own = (values(steps, rows) - first) * jnp.where(steps == last, end, 1)
-            return total + jnp.where(steps <= last, own, 0).sum()
+    def see(seen: _Seen, steps: Steps, rows: Rows) -> _Seen:
+        own, inside = values(steps, rows), steps <= last
+        changes = jnp.abs(own - jnp.append(seen.latest, own[:-1]))
+        top = jnp.where(inside, own, -jnp.inf).max()
+        return _Seen(
+            jnp.minimum(seen.low, jnp.where(inside, own, jnp.inf).min()),
+            jnp.maximum(seen.high, top),
+            jnp.where(top > seen.high, jnp.where(own == top, steps, last).min(), seen.highest_at),
+            seen.total + jnp.where(inside, own, 0).sum(),
+            jnp.where(steps == jnp.minimum(steps[-1], last), own, -jnp.inf).max(),
+            jnp.maximum(seen.leap, jnp.where(inside & (changes < jnp.inf), changes, 0).max()),
+        )
 
-        total, *ending = fold(run, Observer(1, last, system.cast(0), add))
-        return (first + total / (last - 1 + 2 * end))[None], *ending
-    sign = -1 if measure == "min" else 1
-
-    def see(seen: tuple[Scalar, Scalar], steps: Steps, rows: Rows) -> tuple[Scalar, Scalar]:
-        own = jnp.where(steps <= last, sign * values(steps, rows), -jnp.inf)
-        when = jnp.where(own == own.max(), steps, last).min()
-        top = jnp.maximum(seen[0], own.max())
-        return top, jnp.where(top > seen[0], when, seen[1])
-
-    (top, step), *ending = fold(run, Observer(1, last, (sign * first, jnp.int32(0)), see))
-    return (system.time(step) + 0 * top if measure == "time_of_max" else sign * top)[None], *ending
+    low, high = (jnp.where(counts, first, sign * jnp.inf) for sign in (1, -1))
+    start = _Seen(low, high, jnp.int32(0), zero, first, zero)
+    seen, *ending = fold(run, Observer(1, last, start, see))
+    size, flows = jnp.maximum(jnp.abs(seen.low), jnp.abs(seen.high)), ~is_map(problem)
+    if measure == "mean":  # A flow takes the trapezoid rule.
+        whole = jnp.where(
+            flows,
+            (seen.total + (first - seen.latest) / 2) / last,
+            (seen.total + first) / (last + 1),
+        )
+        found = jnp.where(counts, whole, seen.total / last)
+    elif measure == "time_of_max":  # On a plateau at the end, rounding would choose the time.
+        noise = (
+            1e3 * jnp.finfo(problem.dtype).eps
+            if problem.tolerance is None
+            else problem.tolerance[0]
+        )
+        level = flows & (seen.high - seen.latest <= noise * size)
+        found = system.time(jnp.where(level, last, seen.highest_at)) + 0 * seen.high
+    else:
+        found = seen.high if measure == "max" else seen.low
+    return found[None], size, seen.leap / (seen.high - seen.low), *ending

@@ -86,7 +86,7 @@ def test_zoom_click_slide_err_save_and_run(page, tmp_path):
         good = picture(page)[0]
 
         for typed, message in [
-            ("x' = r*x*(1 - x) - hh", 'Did you mean "h"?'),
+            ("x' = r*x*(1 - x) - q", '"q" is not'),
             ("x' = <img src=x onerror='window.hit = 1'> $$x$$", "<img src=x"),
         ]:
             page.type("equations", typed)
@@ -115,8 +115,7 @@ def test_zoom_click_slide_err_save_and_run(page, tmp_path):
             page.press("jobs", 2)
         assert not page.errors()
         process.send_signal(signal.SIGINT)
-        assert process.communicate(timeout=10)[0].split("\n")[1:] == ["Stopped.", ""]
-        assert process.returncode == 0
+        assert process.wait(10) == 0 and process.stdout.read() == "Ctrl-C ends it.\nStopped.\n"
 
     assert (tmp_path / "view1.toml").read_text() == "mine" and imread(
         tmp_path / "view1.png"
@@ -144,4 +143,4 @@ def test_a_plane_from_python(page, tmp_path):
         with page.changing("course"):
             page.click(0.1, 0.9)
         assert page.get("course", "model.data.y.at(-1)") == pytest.approx(-1)
-        assert "Equilibrium" in page.text("verdict") and not page.errors()
+        assert "Equilibrium" in page.text("verdict") and page.errors() == []

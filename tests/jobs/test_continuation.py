@@ -69,6 +69,16 @@ CASES = {
         problem({"x": "(x - 2 - sin(p))*(2*p - x)"}, [0.1]), "p", (0, 3), 2,
         [("branch", brentq(lambda p: 2 * p - 2 - np.sin(p), 0, 3, xtol=1e-14))],
     ),
+    "a branch that leaves flatly": (
+        problem({"x": "0.2*x/(1 + x^10) - p*x"}, [1]), "p", (0.05, 0.3), 2, [("branch", 0.2)]
+    ),
+    "a crossing at the end of the range": (problem({"x": "p*x - x^2"}, [1]), "p", (0, 1), 2, []),
+    "a continuum at the end of the range": (
+        problem({"x": "x*exp(p*(1 - x/1e8))"}, [1e6], **MAP), "p", (0, 3), 2, [("flip", 2)]
+    ),
+    "a threshold far below the range": (
+        problem({"I": "p*I*(1e9 - I) - 0.1*I"}, [1]), "p", (0, 1), 2, [("branch", 1e-10)]
+    ),
     "a near miss": (problem({"x": "1e-6 + (x - 2)*(p - x)"}, [0.1]), "p", (0, 3), 2, []),
     "imported cases": (problem({"I": "1e-9 + p*I*(1 - I) - I"}, [0.1]), "p", (0, 3), 2, []),
     "a centre throughout": (problem(jf.models.lotka_volterra, (9, 9)), "a", (0.5, 3), 2, []),

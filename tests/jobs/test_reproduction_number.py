@@ -73,6 +73,21 @@ CASES = {
         ["h", "v"], {"h": "a*v*(1 - h)", "v": "bites"},
         lambda a, tau: a * np.sqrt(np.exp(-0.1 * tau) / 1e-3),
     ),
+    "counters of cases and of onsets": (
+        problem(
+            {"S": "-b*S*I", "E": "b*S*I - E", "I": "E - I", "C": "b*S*I", "O": "E", "R": "I"},
+            {"b": 0.005}, (900, 50, 50, 100, 0, 0),
+        ),
+        ["E", "I"], {"E": "b*S*I"}, lambda b: 1000 * b,
+    ),
+    "a counter that never rests": (
+        problem({"S": "1 - m*S - S*I", "I": "S*I - I", "D": "I + m*S"}, {"m": 0.1}, (9, 1, 0)),
+        ["I"], {"I": "S*I"}, lambda m: 1 / m,
+    ),
+    "hosts that start at 0": (
+        problem({"S": "S*(1 - S/K - I)", "I": "S*I - I"}, {"K": 3}, (0, 1)), "I", {"I": "S*I"},
+        lambda K: K,
+    ),
     "a map": (
         problem(
             {"S": "S - S*I/2 + g*I", "I": "I + S*I/2 - g*I"}, {"g": 0.2}, (0.9, 0.1), scheme="map",
@@ -131,6 +146,13 @@ def test_a_plane_with_its_threshold(tmp_path):
 def test_a_split_that_breaks_a_condition(given, infected, new, message):
     with pytest.raises(jf.InputError, match=f"R0 is not defined: .*{message}"):
         jf.reproduction_number(given, infected=infected, new=new)
+
+
+@slow
+def test_a_forgotten_factor_is_noticed():
+    given = problem({"S": "-b*S*I/1e7", "I": "b*S*I/1e7 - I"}, {"b": 5}, (1e7, 1))
+    with pytest.warns(UserWarning, match="1/N missing"):
+        jf.reproduction_number(given, infected=["I"], new={"I": "b*S*I"})
 
 
 @pytest.mark.parametrize(

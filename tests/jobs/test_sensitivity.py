@@ -101,6 +101,27 @@ def test_failures_are_counted_and_told():
 
 
 @slow
+def test_rounding_and_a_coarse_grid_rank_nothing(decay):
+    problem, ranges = jf.Problem(decay, [1], dt=0.1, t_end=100), {"k": (1, 5)}
+    with pytest.warns(UserWarning, match="died away"):
+        assert jf.sensitivity(problem, of="y", ranges=ranges, method="prcc").prcc.isnull()
+    with pytest.warns(UserWarning, match="the same value"):
+        rising = jf.sensitivity(problem, of="1 - y", ranges=ranges, measure="time_of_max")
+    assert (rising.band == 100).all()
+    with pytest.warns(UserWarning, match="smaller dt"):
+        loose = problem.replace(tolerance=1e-6, dt=1)
+        jf.sensitivity(loose, of="y - y^2", ranges=ranges, measure="max", samples=16)
+
+
+@slow
+@pytest.mark.parametrize("measure", ["final", "mean", "max", "all"])
+def test_one_knob_and_a_formula_that_is_not_finite_at_the_start(measure):
+    found = jf.sensitivity(ISHIGAMI, of="log(y)", ranges={"b": (1, 2)}, measure=measure)
+    assert not found.failed
+    assert_allclose([found[x].values.ravel()[-1] for x in ("first", "total")], 1, atol=0.01)
+
+
+@slow
 def test_on_a_cluster_and_from_a_checkpoint(tmp_path):
     distributed = pytest.importorskip("distributed")
     arguments = {"of": "I", "ranges": EPIDEMIC, "measure": "max", "samples": 256}
