@@ -30,7 +30,7 @@ docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --strict --site-dir results/site
 
 pictures: $(VENV)/.installed
-	$(BIN)/python -m experiments.manual
+	$(BIN)/python -m experiments.manual $(ONLY)
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m experiments.benchmarks $(ONLY)

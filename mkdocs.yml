@@ -7,6 +7,7 @@ theme:
   navigation_depth: 2
 
 extra_css: [style.css]
+hooks: [experiments/typeset.py]
 
 validation:
   anchors: warn
@@ -15,6 +16,7 @@ validation:
 
 markdown_extensions:
   - admonition
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight: {noclasses: true}
   - pymdownx.superfences
 
@@ -38,12 +40,17 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - mathematics.md
+  - choosing.md
+  - gallery.md
+  - coming_from.md
   - explore.md
-  - models.md
-  - language.md
-  - kernels.md
-  - tolerance.md
-  - schemes.md
+  - Models and schemes:
+      - models.md
+      - language.md
+      - kernels.md
+      - tolerance.md
+      - schemes.md
   - Jobs:
       - jobs/solve.md
       - jobs/ensemble.md

@@ -7,12 +7,15 @@ import sys
 import tomllib
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 from click.testing import CliRunner
 from marks import quick_only
 
 import jaxfrac as jf
-from experiments.manual import ROOT, blocks_of, run_page
+from experiments.manual import ROOT, blocks_of, outputs_of, pictures_of, run_page
+from jaxfrac import jobs
 from jaxfrac.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -20,6 +23,7 @@ EXTENDING = ROOT / "docs" / "architecture.md"
 PAGES.remove(EXTENDING)
 WITH_CODE = [page for page in PAGES if re.search(r"```(?!text)\w", page.read_text("utf-8"))]
 STUDIES = sorted((ROOT / "configs").rglob("*.toml"))
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 DEMO = ROOT / "configs" / "eco_epidemic.toml"
 
 
@@ -27,7 +31,31 @@ DEMO = ROOT / "configs" / "eco_epidemic.toml"
     "page", quick_only(WITH_CODE, ROOT / "README.md"), ids=lambda page: page.stem
 )
 def test_a_page_runs(page, tmp_path):
-    assert run_page(page, tmp_path) > 0
+    """It must print what the page shows. Other processors may round another way."""
+    printed = run_page(page, tmp_path)
+    for found, shown in zip(printed, outputs_of(page), strict=True):
+        assert NUMBER.sub("", found).split() == NUMBER.sub("", shown).split()
+        found, shown = ([*map(float, NUMBER.findall(text))] for text in (found, shown))
+        assert found == pytest.approx(shown, rel=0.02, abs=1e-6)
+    if page.parent.name == "jobs":
+        assert printed and pictures_of(page)
+        assert all((tmp_path / name).exists() for name in pictures_of(page))
+
+
+def test_every_job_has_a_page_and_every_picture_a_place():
+    assert {x.stem for x in WITH_CODE if x.parent.name == "jobs"} == {*jobs.names()}
+    images = ROOT / "docs" / "images"
+    kept = {path.relative_to(images).as_posix() for path in images.rglob("*.png")}
+    assert kept == {name for page in PAGES for name in pictures_of(page)}
+
+
+@pytest.mark.slow
+def test_the_notebook_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "gpu.ipynb", 4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+    assert jf.load(tmp_path / "chen.nc").exponent.max() > 1
 
 
 @pytest.mark.parametrize("path", quick_only(STUDIES, DEMO), ids=lambda path: path.stem)
