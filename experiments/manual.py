@@ -91,11 +91,13 @@ def main(names: list[str]) -> None:
                 _renew(page, Path(folder))
     if names:
         return
-    demo, shown = study("eco_epidemic.toml"), {"size": (5.4, 2.7), "title": ""}
+    demo = study("eco_epidemic.toml")
+    looks: dict[str, Any] = {"size": (5.4, 2.7), "title": ""}
+    looks["labels"] = {"exponent": "largest exponent"}
     parts = [
-        jf.plot(demo["bifurcation"], states=["X"], **shown),
-        jf.plot(demo["lyapunov"], **shown),
-    ]  # type: ignore[arg-type]
+        jf.plot(demo["bifurcation"], states=["X"], **looks),
+        jf.plot(demo["lyapunov"], **looks),
+    ]
     plates = {"demo.png": Plate(0, "", parts)}
     for paper, number in ((hoang, 12), (owolabi, 1), (pinto, 8), (supajaidee, 2)):
         plate = next(x for x in paper.items() if isinstance(x, Plate) and x.number == number)

@@ -13,6 +13,7 @@ from bokeh.layouts import column, row
 import jaxfrac as jf
 from jaxfrac.explorer import recipes, saving, widgets
 from jaxfrac.explorer.orbits import Orbit, orbit
+from jaxfrac.explorer.painters import PAINTERS, Painter
 from jaxfrac.explorer.panels import OrbitPanel, ViewPanel
 from jaxfrac.explorer.passes import Frame, frames
 from jaxfrac.explorer.views import LENGTHS, TITLES, View
@@ -45,6 +46,8 @@ class Page:
         self._worker, self._folder, self._document = worker, folder, document
         self._shown: _Shown | None = None
         self._pixels, self._quiet, self._move = [900, 360], False, False
+        self._painter: Painter = Painter(self.view, ())
+        self._applied = ""  # the equations as they were last sent. Once they work, they are tidied.
         self._latest: dict[str, object] = {}
         self._main, self._orbit, self._knobs = ViewPanel(), OrbitPanel(), widgets.Knobs(self._set)
         layout = self._layout()
@@ -89,7 +92,7 @@ class Page:
         plot.on_event(events.DoubleTap, self._zoom_out)
         on(plot, "inner_width", functools.partial(self._resize, 0))
         on(plot, "inner_height", functools.partial(self._resize, 1))
-        on(self._jobs, "active", lambda i: self._go(self._left[[*self._whole][i]]))
+        on(self._jobs, "active", self._switch)
         on(self._state, "value", lambda x: self._go(self.view._replace(state=x, span=None)))
         on(self._orbit.other, "value", lambda _: self._follow())
         for key, box in self._lengths.items():
@@ -103,6 +106,13 @@ class Page:
 
     # What the user does.
 
+    def _switch(self, number: int) -> None:
+        view = self._left[[*self._whole][number]]
+        self.problem = self.problem.replace(
+            {k: x for k, x in view.fixed.items() if k in self.problem.knobs}
+        )
+        self._go(view)
+
     def _go(self, view: View) -> None:
         self.view = view
         self._compute(move=True)
@@ -111,13 +121,14 @@ class Page:
         spans = np.sort(np.array([(event.x0, event.x1), (event.y0, event.y1)], float))
         if not (np.isfinite(spans).all() and (np.diff(spans) > 0).all()):
             return
-        view, axes = self.view, []
+        view, axes, cut = self.view, [], False
         for axis, (low, high) in zip(view.axes, spans, strict=False):
             new = axis._replace(low=axis.value(low), high=axis.value(high))
             axes.append(new.within(self.problem, axis))
+            cut |= axes[-1] != new
         free = len(axes) == 1 and view.job in ("bifurcation", "lyapunov")
         self.view = view._replace(axes=tuple(axes), span=tuple(spans[1].tolist()) if free else None)
-        self._compute(follow=False)
+        self._compute(move=cut, follow=False)
 
     def _zoom_out(self) -> None:
         self._go(self.view._replace(axes=self._whole[self.view.job].axes, span=None))
@@ -130,7 +141,7 @@ class Page:
 
     def _pick(self, event: Any) -> None:
         places = zip(self.view.axes, (event.x, event.y), strict=False)
-        self._replace(lambda: {axis.knob: axis.value(x) for axis, x in places})
+        self._replace(lambda: {axis.knob: axis.rounded(x) for axis, x in places})
 
     def _set(self, knob: str, typed: str) -> None:
         self._replace(lambda: {knob: widgets.number(typed, knob)})
@@ -140,6 +151,8 @@ class Page:
             self.problem = self.problem.replace(changes := knobs())
         except jf.InputError as error:
             return self._refuse(self._trouble, str(error))
+        fixed = {knob: changes.get(knob, x) for knob, x in self.view.fixed.items()}
+        self.view = self.view._replace(fixed=fixed)
         if changes.keys() <= {axis.knob for axis in self.view.axes}:  # That moves only the mark.
             self._trouble.text = ""
             self._sync()
@@ -160,9 +173,15 @@ class Page:
         if not self._shown:
             return
         try:
-            self.problem = recipes.edited(self._shown.frame.described, self._equations.value)
+            new = recipes.edited(self._shown.frame.described, self._equations.value)
+            old, marked = self.problem.knobs, [axis.knob for axis in self.view.axes]
+            if gone := [x for x in marked if x not in (*new.knobs, "order")]:
+                raise jf.InputError(f"{gone[0]} is an axis of this view, so it must stay a knob.")
+            moved = [x for x in marked if x in old and old[x] != self._shown.problem.knobs.get(x)]
+            self.problem = new.replace({knob: old[knob] for knob in moved})
         except jf.InputError as error:
             return self._refuse(self._mistake, str(error))
+        self.view, self._applied = self.view._replace(span=None), self._equations.value
         self._compute(blame=self._mistake)
 
     def _save(self, figure: bool) -> None:
@@ -207,6 +226,7 @@ class Page:
         states = self.problem.model.states
         self.view = self.view if self.view.state in states else self.view._replace(state=states[0])
         problem, view = self.problem, self.view
+        self._painter = PAINTERS[view.job](view, states, None if follow else self._painter)
         self._move |= move
         self._status.text = "Computing…"
         if not keep_messages:
@@ -219,19 +239,19 @@ class Page:
                 self._trouble.text = f"Warning: {item.text}"
             else:
                 if self._shown:
-                    self.problem, self.view = self._shown[:2]
+                    self.problem, self.view, self._applied = *self._shown[:2], ""
                     self._main.show(*self._shown[1:], move=True)
                     self._follow()
                 self._status.text = "The picture is the last good one." * bool(self._shown)
-                self._refuse(blame or self._trouble, item.text)
+                self._refuse(blame or self._trouble, item.text.removeprefix("members: "))
 
-        self._begin("view", frames(problem, view, *self._pixels), told)
+        self._begin("view", frames(problem, self._painter, *self._pixels), told)
         self._sync()
         if follow:
             self._follow()
 
     def _show(self, shown: _Shown) -> None:
-        if not self._shown:
+        if self._equations.value == self._applied:
             try:
                 self._equations.value = recipes.equations_text(shown.frame.described)
             except jf.InputError as error:
@@ -247,7 +267,7 @@ class Page:
         """Compute the orbit of the member that is marked."""
         problem, view, panel = self.problem, self.view, self._orbit
         place = ", ".join(
-            f"{x.knob} = {problem.knobs[x.knob]:.6g}" for x in view.axes if x.knob in problem.knobs
+            f"{x.knob} = {problem.knobs[x.knob]:.14g}" for x in view.axes if x.knob in problem.knobs
         )
         panel.verdict.text = f"{place}: …"
 
@@ -263,7 +283,7 @@ class Page:
         self._begin("orbit", orbit(problem, view, other), told)
 
     def _refuse(self, where: Any, message: str) -> None:
-        where.text = message
+        self._trouble.text, where.text = "", message
         self._sync()
 
     def _sync(self) -> None:

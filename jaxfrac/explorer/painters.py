@@ -17,7 +17,7 @@ _PERIODS = "#ffffb3 #c7e9a0 #80cdc1 #5ab45a #bcbd22 #01857a #8c6d31 #1b7837".spl
 _REGIMES = {
     "equilibrium": "#0072b2",
     **{f"period {i}": colour for i, colour in enumerate(_PERIODS, 1)},
-    "longer period": "#102515",
+    f"period above {len(_PERIODS)}": "#102515",
     "quasi-periodic": "#a6d8f5",
     "chaotic": "#b2182b",
     "diverged": _FAILED,
@@ -39,7 +39,8 @@ class Painter:
 
     kind: type = float
 
-    def __init__(self, view: View, states: Sequence[str]) -> None:
+    def __init__(self, view: View, states: Sequence[str], earlier: "Painter | None" = None) -> None:
+        """An `earlier` one painted another window of the same view."""
         self.view, self.states = view, states
 
     def cells(self, result: xr.Dataset) -> np.ndarray:
@@ -66,8 +67,11 @@ def _fitted(values: np.ndarray) -> Span:
 
 
 def _with_failures(codes: np.ndarray, palette: list[str], failed: np.ndarray, span: Span) -> Image:
+    legend = (
+        [] if codes.any() or failed.all() else [("All points lie outside this window.", "none")]
+    )
+    legend += [("failed", _FAILED)] if failed.any() else []
     codes[:6, failed] = len(palette) + 1
-    legend = [("failed", _FAILED)] * bool(failed.any())
     return Image(codes, ["#ffffff00", *palette, _FAILED], legend, span)
 
 
@@ -144,9 +148,10 @@ class Basins(Painter):
     kind = np.uint8
     _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", *_PERIODS)
 
-    def __init__(self, view: View, states: Sequence[str]) -> None:
+    def __init__(self, view: View, states: Sequence[str], earlier: Painter | None = None) -> None:
         super().__init__(view, states)
-        self._known = np.zeros((0, 3, len(states)))
+        none = np.zeros((0, 3, len(states)))
+        self._known: np.ndarray = earlier._known if isinstance(earlier, Basins) else none
 
     def cells(self, result: xr.Dataset) -> np.ndarray:
         parts = [[result[x + end] for x in self.states] for end in ("_low", "", "_high")]

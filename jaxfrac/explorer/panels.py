@@ -92,7 +92,7 @@ class OrbitPanel:
         self._run.line("x", "y", source=self._sources[0], color=INK)
         self._line = self._phase.line("x", "y", source=self._sources[1], color=INK, alpha=0.8)
         self._dots = self._phase.scatter("x", "y", source=self._sources[1], color=INK, size=3)
-        self._phase.xaxis.ticker.desired_num_ticks = 3
+        self._phase.xaxis.ticker.desired_num_ticks = 2
         self._run.xaxis.axis_label = "time t"
         self._run.select_one(models.ResetTool).description = "The whole run"
         self.verdict.update(margin=(0, 5, 0, 64), align="center")

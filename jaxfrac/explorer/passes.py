@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxfrac as jf
-from jaxfrac.explorer.painters import PAINTERS, Image
-from jaxfrac.explorer.views import View
+from jaxfrac.explorer.painters import Image, Painter
+from jaxfrac.explorer.views import Axis
 
 _STEP, _FRAME = 0.15, 0.4  # seconds: of one call of the job, and between pictures within a pass
 
@@ -28,9 +28,11 @@ class Frame(NamedTuple):
     described: dict[str, Any]
 
 
-def frames(problem: "jf.Problem", view: View, width: int, height: int) -> Iterator[Frame | None]:
+def frames(
+    problem: "jf.Problem", painter: Painter, width: int, height: int
+) -> Iterator[Frame | None]:
     """Yield after each call of the job: a picture, or None. No member is computed twice."""
-    plane, painter = len(view.axes) == 2, PAINTERS[view.job](view, problem.model.states)
+    view, plane = painter.view, len(painter.view.axes) == 2
     values = [axis.values(n) for axis, n in zip(view.axes, (width, height), strict=False)]
     chained = view.arguments.get("warm_start", False)  # Each member needs the one before it.
     cells: np.ndarray = np.zeros((1, 1), painter.kind)
@@ -51,11 +53,7 @@ def frames(problem: "jf.Problem", view: View, width: int, height: int) -> Iterat
             members, start = {axis.knob: x[i] for axis, x, i in own}, time.perf_counter()
             result = view.run(problem, **{"sweep" if chained else "members": members})
             cells[rows, columns], done = painter.cells(result), done + len(part)
-            took = time.perf_counter() - start
-            size = size * 2 if took < _STEP and len(part) == size else size
-            size = int(
-                np.clip(size // 2 if took > 4 * _STEP else size, 16, 2**16 if plane else 512)
-            )
+            size = _next_size(size, len(part), time.perf_counter() - start, 2**16 if plane else 512)
             if order.size and not (turn and time.perf_counter() - shown > _FRAME):
                 yield None
                 continue
@@ -68,7 +66,14 @@ def frames(problem: "jf.Problem", view: View, width: int, height: int) -> Iterat
             shown = time.perf_counter()
 
 
-def _extent(axis: Any, values: np.ndarray, stride: int) -> tuple[float, float]:
+def _next_size(size: int, taken: int, seconds: float, most: int) -> int:
+    """Return how many members the next call gets: a power of two, so that few sizes compile."""
+    if seconds > 4 * _STEP:
+        return max(size // 2, 16)
+    return min(2 * size, most) if seconds < _STEP and taken == size else size
+
+
+def _extent(axis: Axis, values: np.ndarray, stride: int) -> tuple[float, float]:
     """Return where the cells around every `stride`th value begin, and their length."""
     low, high = axis.place(values[[0, -1]])
     cell = stride * (high - low) / (len(values) - 1)

@@ -65,7 +65,9 @@ def edited(described: Tables, text: str) -> "jf.Problem":
     for name, formula in named.items():
         if name in model["equations"] and name not in equations:
             raise jf.InputError(f"{name} is a state, so its line begins {name}' =.")
-        if name not in old and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", formula):
+        if old.get(name) != formula and re.fullmatch(
+            r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", formula
+        ):
             model["params"][name] = float(formula)
         else:
             model["params"].pop(name, None)
@@ -78,6 +80,14 @@ def edited(described: Tables, text: str) -> "jf.Problem":
         old,
     ):
         model["name"] += ", edited"
+    lost = {*model["equations"]} - {*equations}
+    if used := lost & {
+        *model.get("angles", ()),
+        *(x for e in model.get("events", ()) for x in e["set"]),
+    }:
+        raise jf.InputError(
+            f"{min(used)} is an angle or is set by an event. Remove it in the study."
+        )
     for key, usual in (("y0", 1), ("dy0", 0), ("order", next(iter(problem["order"].values())))):
         problem[key] = {state: problem[key].get(state, usual) for state in equations}
     if "past" in problem:

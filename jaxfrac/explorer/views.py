@@ -35,6 +35,14 @@ class Axis(NamedTuple):
     def value(self, place: float) -> float:
         return float(10 ** np.clip(place, -300, 300) if self.log else place)
 
+    def rounded(self, place: float) -> float:
+        """Return the value at a place, without the digits that no pixel tells apart."""
+        value = self.value(place)
+        step = (
+            self.value(place + 1e-4 * np.ptp(self.place(np.array(self[1:3])))) - value
+        ) or 1e-300
+        return round(value, -int(np.floor(np.log10(step))))
+
     def table(self, count: int) -> dict[str, object]:
         """Return it as a study writes it."""
         scale = {"scale": "log"} if self.log else {}
@@ -60,13 +68,17 @@ class Axis(NamedTuple):
 
 
 class View(NamedTuple):
-    """The first axis lies along x. With only one, `span` is the range of y if the user chose it."""
+    """The first axis lies along x. With only one, `span` is the range of y if the user chose it.
+
+    `fixed` has the knobs that its study sweeps and that are no axis.
+    """
 
     job: str
     axes: tuple[Axis, ...]
     arguments: Mapping[str, Any]
     state: str
     span: tuple[float, float] | None = None
+    fixed: Mapping[str, float] = {}
 
     def run(self, problem: "jf.Problem", **varied: object) -> Any:
         return getattr(jf, self.job)(problem, **varied, **self.arguments)
@@ -110,8 +122,8 @@ def views_of(
     if not isinstance(sweep, Mapping) or len(sweep) not in (1, 2):
         raise jf.InputError('sweep must give one knob or two a range, as in {"r": (2.8, 4)}.')
     axes = [_axis(str(knob), values) for knob, values in sweep.items()]
-    for axis in (x for x in axes if x.low == x.high):
-        raise jf.InputError(f"sweep: {axis.knob} has only one value. Give its (low, high).")
+    if single := [x.knob for x in axes if x.low == x.high]:
+        raise jf.InputError(f"sweep: {single[0]} has only one value. Give its (low, high).")
     starts = all(x.knob.startswith(("y0.", "dy0.")) for x in axes)
     jobs = ["basins"] * starts + ["bifurcation"] * (len(axes) == 1)
     jobs += ["lyapunov", "regimes"] * (problem.tolerance is None or not jobs)
@@ -120,8 +132,8 @@ def views_of(
             f"{job!r:.60} is not a job for this sweep. Choose from: {', '.join(jobs)}."
         )
     known = dict.fromkeys([*LENGTHS, *(key for name in jobs for key in _keys(name))])
-    for key in arguments.keys() - known.keys():
-        raise jf.InputError(f'"{key}" is not an argument here. Choose from: {", ".join(known)}.')
+    if odd := [key for key in arguments if key not in known]:
+        raise jf.InputError(f'"{odd[0]}" is not an argument here. Choose from: {", ".join(known)}.')
     jobs.sort(key=lambda name: name != job)
     return problem, {name: _view(problem, name, axes, arguments) for name in jobs}
 
@@ -130,22 +142,21 @@ def views_of_study(
     problem: "jf.Problem", tables: Mapping[str, Mapping[str, Any]]
 ) -> tuple["jf.Problem", dict[str, View]]:
     """Return a view of each job that has one. A swept knob that is no axis gets its first value."""
-    views, fixed = dict[str, View](), {}
+    views = {}
     for job, arguments in tables.items():
         sweep = arguments.get("sweep") or arguments.get("members") or {}
         axes = [x for x in map(_axis, sweep, sweep.values()) if x.low < x.high]
-        if job not in TITLES or not axes:
+        if job not in TITLES or not axes or (len(axes) > 1 and "members" in arguments):
             continue
         longest = sorted(axes, key=lambda x: len(sweep[x.knob]))[::-1][:2]
-        plane = job != "bifurcation" and "sweep" in arguments and len(sweep[longest[-1].knob]) >= 5
+        plane = job != "bifurcation" and len(sweep[longest[-1].knob]) >= 5
         axes = [x for x in axes if x in longest[: 1 + plane]]
-        if not views:
-            fixed = {knob: x[0] for knob, x in sweep.items() if knob not in [x.knob for x in axes]}
-        views[job] = _view(problem, job, axes, arguments)
+        fixed = {knob: x[0] for knob, x in sweep.items() if knob not in [x.knob for x in axes]}
+        views[job] = _view(problem, job, axes, arguments)._replace(fixed=fixed)
     if not views:
         raise jf.InputError(
             "there is nothing to explore. Give the study a [sweep], and one of the tables "
             + ", ".join(f"[{job}]" for job in TITLES)
-            + "."
+            + ". Paired [members] span no axis."
         )
-    return problem.replace(fixed), views
+    return problem.replace(next(iter(views.values())).fixed), views

@@ -1,5 +1,6 @@
 """Text that stays text, and a slider with a box for each knob."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -36,7 +37,8 @@ class Knobs:
 
     def __init__(self, change: Callable[[str, str], None]) -> None:
         self._change, self._quiet = change, False
-        self._rows: dict[str, tuple[Any, Any]] = {}
+        self._rows: dict[str, Any] = {}
+        self._groups: dict[str, list[str]] = {}
         self.layout = models.Tabs(sizing_mode="stretch_both", min_height=120)
 
     def show(self, problem: "jf.Problem") -> None:
@@ -44,33 +46,32 @@ class Knobs:
         values = {name: float(x) for name, x in problem.knobs.items() if not np.ndim(x)}
         values.setdefault("order", float(problem.order[0]))
         groups = _groups(problem, [*values])
-        if [knob for knobs in groups.values() for knob in knobs] != [*self._rows]:
-            self._rows = {}
-            self.layout.tabs = [self._tab(*x, values) for x in groups.items() if x[1]]
+        if groups != self._groups:
+            self._groups = groups
+            self.layout.tabs = [self._tab(title, knobs) for title, knobs in groups.items() if knobs]
         self._quiet = True
-        for knob, (slider, box) in self._rows.items():
-            value = values[knob]
-            if not slider.start <= value <= slider.end:
+        for knob in itertools.chain(*groups.values()):
+            value, (_, slider, box) = values[knob], self._rows[knob].children
+            if not (box.value and slider.start <= value <= slider.end):
                 slider.update(**_range(knob, value))
-            slider.value, box.value = value, f"{value:.10g}"
+            slider.value, box.value = value, f"{value:.7g}" if knob in problem.knobs else ""
         self._quiet = False
 
-    def _tab(self, title: str, knobs: list[str], values: dict[str, float]) -> Any:
-        rows = []
-        for knob in knobs:
-            slider = models.Slider(name=f"slider {knob}", value=values[knob], show_value=False)
-            slider.update(sizing_mode="stretch_width", align="center", **_range(knob, values[knob]))
-            box = models.TextInput(name=f"box {knob}", width=104, max_length=40, margin=(1, 5))
-            for widget in (slider, box):
-                widget.on_change("value", self._listener(knob))
-            label = text("", overflow="hidden")
-            label.update(text=knob, sizing_mode=None, width=62, align="center")
-            self._rows[knob] = slider, box
-            rows.append(row(label, slider, box, sizing_mode="stretch_width"))
-        styles: Any = {"overflow-y": "auto", "overflow-x": "hidden", "padding-top": "4px"}
-        return models.TabPanel(
-            title=title, child=column(rows, sizing_mode="stretch_both", styles=styles)
-        )
+    def _tab(self, title: str, knobs: list[str]) -> Any:
+        self._rows |= {knob: self._row(knob) for knob in knobs if knob not in self._rows}
+        styles = {"overflow-y": "auto", "overflow-x": "hidden", "padding-top": "4px"}
+        rows = column([self._rows[x] for x in knobs], sizing_mode="stretch_both", styles=styles)
+        return models.TabPanel(title=title, child=rows)
+
+    def _row(self, knob: str) -> Any:
+        slider = models.Slider(name=f"slider {knob}", start=0, end=1, value=0, show_value=False)
+        slider.update(sizing_mode="stretch_width", align="center")
+        box = models.TextInput(name=f"box {knob}", width=120, max_length=40, margin=(1, 5))
+        for widget in (slider, box):
+            widget.on_change("value", self._listener(knob))
+        label = text("", overflow="hidden")
+        label.update(text=knob, sizing_mode=None, width=62, align="center")
+        return row(label, slider, box, sizing_mode="stretch_width")
 
     def _listener(self, knob: str) -> Callable[[str, object, object], None]:
         def listen(attr: str, old: object, new: Any) -> None:

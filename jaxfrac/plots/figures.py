@@ -3,6 +3,7 @@
 import io
 import re
 import textwrap
+import warnings
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -81,11 +82,13 @@ def finished(figure: Picture) -> Any:
     """Add the legend, apply what the user chose, and return matplotlib's figure."""
     looks = current()
     for name, ends in looks.limits.items():
-        for ax, which in ((ax, which) for ax in figure.axes for which in "xyz"):
-            axis = getattr(ax, f"{which}axis", None)
-            own = label(name)
-            if axis and axis.get_label_text() in (own, f"peaks of {own}", f"final {own}"):
-                ax.set(**{f"{which}lim": ends})
+        texts = [prefix + label(name) for prefix in ("", "peaks of ", "final ")]
+        axes = [(ax, x) for ax in figure.axes for x in "xyz" if hasattr(ax, f"{x}axis")]
+        axes = [(ax, x) for ax, x in axes if getattr(ax, f"get_{x}label")() in texts]
+        if not axes and name != "exponent":
+            warnings.warn(f"limits: this picture has no axis of {name}.", stacklevel=4)
+        for ax, which in axes:
+            ax.set(**{f"{which}lim": ends})
     if not looks.axes:
         figure.set_size_inches(looks.size or (figure.get_figwidth(), figure.get_figheight()))
     elif looks.title:

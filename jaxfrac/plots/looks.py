@@ -68,7 +68,8 @@ def read_looks(
             )
         size = (*inches,)
     texts, spans = (
-        _by_name(*x, [*drawn, *names]) for x in (("labels", labels), ("limits", limits))
+        _by_name(*x, dict.fromkeys([*drawn, *names]))
+        for x in (("labels", labels), ("limits", limits))
     )
     for name, given in spans.items():
         if (ends := as_numbers(f"limits: {name}", given)).shape != (2,) or ends[0] == ends[1]:

@@ -80,6 +80,7 @@ def are_usable(problem: "Problem") -> Truth:
     return jnp.concatenate(tests).all()
 
 
+@np.errstate(over="ignore")  # What overflows is out of its range.
 def check_amounts(problem: "Problem", found: Amounts) -> None:
     """Refuse the first amount that is out of its range. They are concrete."""
     language, scheme = problem.model.language, problem.scheme

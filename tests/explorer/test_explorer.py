@@ -16,6 +16,8 @@ from numpy.testing import assert_allclose
 
 import jaxfrac as jf
 from jaxfrac.explorer import recipes
+from jaxfrac.explorer.orbits import orbit
+from jaxfrac.explorer.painters import Basins, Regimes
 from jaxfrac.explorer.passes import frames
 from jaxfrac.explorer.views import Axis, views_of, views_of_study
 from jaxfrac.explorer.worker import Worker
@@ -94,7 +96,7 @@ def test_passes_get_finer_and_compute_each_member_once(monkeypatch):
     monkeypatch.setattr(
         jf, "regimes", lambda x, **own: sizes.append(len(own["members"]["a"])) or job(x, **own)
     )
-    found = [x for x in frames(problem, view, 70, 45) if x]
+    found = [x for x in frames(problem, Regimes(view, "xy"), 70, 45) if x]
     assert found[0].image.codes.shape == (2, 3) and sum(sizes) == 70 * 45
     whole = job(problem, view.sweep(found[-1].counts), **lengths)
     colours = np.array(found[-1].image.palette)[found[-1].image.codes]
@@ -108,6 +110,38 @@ def test_a_window_keeps_to_what_the_knob_can_be():
     found = Axis("order", -1, 3).within(problem, Axis("order", 0.5, 0.6))
     assert found.low > 0 and found.high <= 1
     assert_allclose(found[1:3], (0, 1), atol=1e-6)
+
+
+def test_each_view_keeps_the_knobs_that_its_job_fixes():
+    problem = jf.Problem(jf.models.henon, (0, 0), scheme="map")
+    plane = {"sweep": dict.fromkeys("ba", np.linspace(0, 1, 5))}
+    tables = {"lyapunov": plane, "bifurcation": {"sweep": {"a": [1, 1.4], "b": [0.1]}}}
+    assert [x.fixed for x in views_of_study(problem, tables)[1].values()] == [{}, {"b": 0.1}]
+    with pytest.raises(jf.InputError, match="Paired"):
+        views_of_study(problem, {"bifurcation": {"members": plane["sweep"]}})
+
+
+@slow
+def test_an_orbit_ends_with_its_view_and_an_angle_is_not_joined_across_its_wrap():
+    model = jf.Model.from_equations({"a": "w"}, inputs={"w": ([0, 30], [1, 1])}, angles=["a"])
+    problem = jf.Problem(model, [0], dt=0.1, scheme="rk4")
+    view = views_of(problem, {"y0.a": (0, 1)}, None, {"transient": 50, "keep": 200})[1][
+        "bifurcation"
+    ]
+    drawn, verdict = orbit(problem, view, "")
+    assert drawn.t[-1] == 25 and "from t = 5 to 25" in verdict
+    assert np.nanmax(np.abs(np.diff(drawn.y))) < 0.11 and np.isnan(drawn.y).sum() == 3
+
+
+@slow
+def test_basins_keep_their_colours_in_another_window():
+    wells = jf.Problem(jf.Model.from_equations({"x": "x - x^3"}), [0], dt=0.1, scheme="euler")
+    painter, ends = None, []
+    for window in ((-1, 2), (-2, 1)):
+        view = views_of(wells, {"y0.x": window}, None, {"transient": 300, "keep": 4})[1]["basins"]
+        painter = Basins(view, "x", painter)
+        ends.append([*frames(wells, painter, 65, 64)][-1].image.codes[0, [0, -1]].tolist())
+    assert ends[0] == ends[1] and ends[0][0] != ends[0][1]
 
 
 RICH = """

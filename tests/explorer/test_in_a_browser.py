@@ -64,8 +64,8 @@ def test_zoom_click_slide_err_save_and_run(page, tmp_path):
         assert_at_rest(page, 0)
         with page.changing("course"):
             page.click(0.467, 0.5)
-        assert "Periodic, with period 2" in page.text("verdict")
-        r = float(page.get("box r", "model.value"))
+        assert "Periodic from t = 2000 to 7000, with a period of 2" in page.text("verdict")
+        r = clicked = float(page.get("box r", "model.value"))
         cycle = (r + 1 + np.array([-1, 1]) * np.sqrt((r - 3) * (r + 1))) / (2 * r)
         assert r == pytest.approx(3.2, abs=0.01)
         assert_allclose(sorted(page.get("loop", "[...model.data.x]")[-2:]), cycle)
@@ -105,6 +105,8 @@ def test_zoom_click_slide_err_save_and_run(page, tmp_path):
             page.type("equations", "x' = r*x*(1 - x) - loss\nloss = h + k\nk = 0.02")
             page.press("Apply equations")
         assert not page.text("mistake") and page.get("box k", "model.value") == "0.02"
+        assert page.get("equations", "model.value") == "x' = r*x*(1 - x) - loss\nloss = h + k"
+        assert float(page.get("box r", "model.value")) == clicked
         assert_at_rest(page, 0.03)
 
         for button, name in (("Save study", "view2.toml"), ("Save figure", "view1.png")):

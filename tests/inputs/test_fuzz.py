@@ -41,7 +41,19 @@ VALUES = st.recursive(
     st.sampled_from(
         [0, 1, -1, 2, 3, 0.5, 1.5, 1e-320, 1e308, 2**63, 10**400, float("nan"), float("inf"), True]
         + ["", "x", "X", "y0.x", "order", "dt", "nsfd", "map", "lorenz", "log", "peaks", "restart"]
-        + ["x > 1", "z = 1", "\0", "..", "/", datetime.date(2020, 1, 1)]
+        + [
+            "x > 1",
+            "z = 1",
+            "x(t - 1)",
+            "I",
+            "beta",
+            "$x^$",
+            "all",
+            "\0",
+            "..",
+            "/",
+            datetime.date(2020, 1, 1),
+        ]
     ),
     lambda inner: (
         st.lists(inner, max_size=3)
@@ -58,7 +70,9 @@ KEYS = (
     "t_end steps scheme dtype transient keep points section warm_start count memory interval "
     "running tolerance box near positive region lyapunov_function states save save_every variants "
     "exact data free loss starts seed errors observe experiments intervals samples scale path time "
-    "columns where experiment sheet decimal date_format solve ensemble convergence format_version"
+    "columns where experiment sheet decimal date_format solve ensemble convergence format_version "
+    "define inputs events angles past derivative normalisation every at when set knob between of "
+    "ranges measure method infected new plot size labels limits title continuation sensitivity"
 ).split()
 CONFIGS = sorted((ROOT / "configs").glob("*.toml"))
 TABLE = 'Counts\nt;site;x;y\n01.02.2020;A;1,5;NA\n13.02.2020;"B";1.200,5;3\n'
@@ -102,6 +116,39 @@ def test_equations(text):
     with contextlib.suppress(jf.InputError):
         model = jf.Model.from_equations({"x": text, "y": "x"}, {"a": 2})
         assert jf.Problem(model, (1, 1), dt=0.1).model.equations["x"] == text
+
+
+TERMS = st.recursive(
+    st.sampled_from("x y a t order 0 1 0.5 -1 1e308 N u".split()),
+    lambda inner: st.builds(
+        str.format,
+        st.sampled_from(
+            "({}+{}) {}*{} x(t-{}) y({}) {}(t-{}) caputo({},{}) integral({},{}) ({}>={}) "
+            "mittag_leffler({},{}) mittag_leffler({},{},{}) u({})".split()
+        ),
+        inner,
+        inner,
+        inner,
+    ),
+    max_leaves=5,
+)
+
+
+@fuzzed
+@given(TERMS, st.sampled_from(["x", "define", "when", "set", "every", "past", "y0", "order"]))
+def test_delays_and_inner_derivatives_wherever_a_formula_goes(text, place):
+    own = {"x": "-x", "define": "a*y", "set": "0", "past": "1", "y0": 1, "order": 0.9, place: text}
+    due = {key: own[key] for key in own.keys() & {"when", "every"}} or {"at": 1}
+    with contextlib.suppress(jf.InputError):
+        model = jf.Model.from_equations(
+            {"x": own["x"], "y": "N - y(t - a)"},
+            {"a": 2},
+            define={"N": own["define"]},
+            inputs={"u": ([-5, 5], [0, 1])},
+            events=[{**due, "set": {"x": own["set"]}}],
+        )
+        given = {"order": own["order"], "past": {"y": own["past"]}, "scheme": "l1", "dt": 0.1}
+        assert jf.Problem(model, (own["y0"], 1), **given).model.states == ("x", "y")
 
 
 @fuzzed
