@@ -93,7 +93,6 @@ def main(names: list[str]) -> None:
         return
     demo = study("eco_epidemic.toml")
     looks: dict[str, Any] = {"size": (5.4, 2.7), "title": ""}
-    looks["labels"] = {"exponent": "largest exponent"}
     parts = [
         jf.plot(demo["bifurcation"], states=["X"], **looks),
         jf.plot(demo["lyapunov"], **looks),

@@ -87,5 +87,5 @@ def _limits(data: xr.Dataset, state: str, log: bool) -> tuple[float, float]:
     if reach > 0:
         low = inner.min() - 0.3 * reach if low < inner.min() - 20 * reach else low
         high = inner.max() + 0.3 * reach if high > inner.max() + 20 * reach else high
-    pad = max(0.06 * (high - low), 1e-6 * abs(high)) or 0.05
+    pad = 0.06 * (high - low if high - low > 1e-9 * abs(high) else abs(high) or 1)
     return low - pad, high + pad

@@ -83,7 +83,9 @@ def title(data: xr.Dataset) -> str:
     )
     if not is_map and not any(knob.is_order for knob in knobs):
         shown = orders[:1] if len(set(orders)) == 1 else orders[:MOST_PANELS]
-        parts.append("order " + ", ".join(x if isinstance(x, str) else f"{x:g}" for x in shown))
+        parts.append(
+            f"{symbol('order')} " + ", ".join(x if isinstance(x, str) else f"{x:g}" for x in shown)
+        )
     if "derivative" in problem:
         parts.append(problem["derivative"]["name"].title().replace("_", "–"))
     if "tolerance" in problem and not at_rest:
@@ -111,6 +113,12 @@ def panels(heading: str, names: Sequence[str], xlabel: str) -> tuple[Picture, di
     axes[-1].set_xlabel(xlabel)
     figure.align_ylabels()
     return figure, dict(zip(names, axes, strict=True))
+
+
+def label_outer(ax: Axes) -> None:
+    """Keep only the labels at the figure's edge, unless the layout is the user's."""
+    if not current().axes:
+        ax.label_outer()
 
 
 def main_axis(data: xr.Dataset) -> tuple[xr.Dataset, str, str]:
@@ -174,7 +182,7 @@ def failures(data: xr.Dataset) -> str:
 def fit_limits(ax: Axes, values: xr.DataArray, ok: xr.DataArray) -> None:
     """Scale a panel to the sound members, so that one on its way to infinity flattens no other."""
     sound = values.where(ok).values if ok.any() else values.values
-    sound = sound[np.isfinite(sound) & (np.abs(sound) < 1e300)]
+    sound = sound[np.abs(sound, dtype=float) < 1e300]
     if not sound.size:
         return
     low, high = sound.min(), sound.max()

@@ -36,7 +36,7 @@ def categories(data: xr.Dataset, panels: Mapping[str, Panel]) -> c.Picture:
         else:
             _strips(ax, coded, style)
         ax.set_title(title, parse_math=False)
-        ax.label_outer()
+        c.label_outer(ax)
         shown = (label for label in colours if label in found)
         figure.handles += [Patch(fc=colours[x], ec="0.5", lw=0.4, label=x) for x in shown]
     return figure

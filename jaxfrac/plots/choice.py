@@ -78,6 +78,8 @@ def draw(
         if kind != "diagram" or lines.attrs.get("job") != "continuation":
             raise InputError("branches takes a continuation, to lay over a bifurcation diagram.")
         picture = functools.partial(diagram_with_branches, branches=lines)
+    if ax is not None and options["size"] is not None:
+        raise InputError("give size or ax, not both: your own axes have their size.")
     model = described(data)["model"]
     drawn = [x for x in (*model["states"], *model.get("define", ())) if x in data.data_vars]
     drawn = [*data["observable"].values.ravel()] if kind == "fit" else drawn

@@ -18,13 +18,19 @@ def error_curve(data: xr.Dataset) -> c.Picture:
     ax, dt, error = axes["error"], data["dt"].values, data[curves[0][0]].values
     ax.margins(0.08)
     for (name, _, text), style, colour in zip(curves, ("o-", "s--"), (c.INK, "0.6"), strict=False):
-        ax.plot(dt, data[name].values, style, color=colour, label=text)
+        ax.plot(
+            dt,
+            data[name].values,
+            style,
+            color=colour,
+            label=text + ", with its order" * (colour == c.INK),
+        )
     ax.set(xscale="log", yscale="log" if (error > 0).any() else "linear")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.set_xticks(dt[:: len(dt) // 7 + 1], [f"{x:.3g}" for x in dt[:: len(dt) // 7 + 1]])
     for i, order in enumerate(data[curves[0][1]].values):
         if i and np.isfinite(order):
             middle = np.sqrt(dt[i] * dt[i - 1]), np.sqrt(error[i] * error[i - 1])
-            ax.annotate(
-                f"order {order:.2f}", middle, (-4, 6), textcoords="offset points", ha="right"
-            )
+            ax.annotate(f"{order:.2f}", middle, (-4, 6), textcoords="offset points", ha="right")
     c.mark_failed(ax, dt, data["ok"], c.failures(data))
     return figure

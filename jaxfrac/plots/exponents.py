@@ -16,6 +16,8 @@ def _name(data: xr.Dataset, index: int, unit: bool = True) -> str:
     alone = data.sizes["index"] == 1 and index == 0
     if "exponent" in current().labels:
         return c.label("exponent") + f" {index + 1}" * (not alone)
+    if alone and (current().size or current().axes):  # There may be little room.
+        return "largest exponent"
     return ("largest Lyapunov exponent" if alone else f"exponent {index + 1}") + _UNIT * unit
 
 
@@ -57,8 +59,6 @@ def _curves(data: xr.Dataset, heading: str) -> c.Picture:
             ax.fill_between(x, y - spread, y + spread, color=colour, alpha=0.2, linewidth=0)
             ax.plot(x, y, marker=marker, ms=3, lw=0.9, color=colour, label=text or None)
             c.mark_failed(ax, x, part["ok"], c.failures(data))
-        if "exponent" in current().limits:
-            ax.set_ylim(*current().limits["exponent"])
     return figure
 
 
@@ -74,12 +74,11 @@ def _maps(data: xr.Dataset, heading: str) -> c.Picture:
             np.quantile(x, 0.98) if x.size else 0 for x in (-finite[finite < 0], finite[finite > 0])
         )
         floor = 0.1 * max(low, high) or 1
-        low, high = current().limits.get("exponent", (-max(low, floor), max(high, floor)))
-        norm = TwoSlopeNorm(0, min(low, -1e-300), max(high, 1e-300))
+        norm = TwoSlopeNorm(0, -max(low, floor), max(high, floor))
         mesh = c.plane(ax, data, values.clip(-1e300).where(data["ok"]), cmap="RdBu_r", norm=norm)
         ticks = [float(f"{x:.2g}") for x in norm.inverse(np.linspace(0.05, 0.95, 5))]
         figure.colorbar(mesh, label=_name(data, index), extend="both", ticks=ticks)
-        ax.label_outer()
+        c.label_outer(ax)
     figure.handles += c.failed_patch(data)
     return figure
 

@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from jaxfrac.inputs.errors import InputError
@@ -82,19 +83,38 @@ def finished(figure: Picture) -> Any:
     """Add the legend, apply what the user chose, and return matplotlib's figure."""
     looks = current()
     for name, ends in looks.limits.items():
-        texts = [prefix + label(name) for prefix in ("", "peaks of ", "final ")]
-        axes = [(ax, x) for ax in figure.axes for x in "xyz" if hasattr(ax, f"{x}axis")]
-        axes = [(ax, x) for ax, x in axes if getattr(ax, f"get_{x}label")() in texts]
-        if not axes and name != "exponent":
+        if not _limit(figure, name, *ends):
             warnings.warn(f"limits: this picture has no axis of {name}.", stacklevel=4)
-        for ax, which in axes:
-            ax.set(**{f"{which}lim": ends})
+    titled = [ax for ax in figure.axes if ax.get_title()]
+    if looks.title == "" and len(titled) == 1 and not looks.axes:
+        titled[0].set_title("")
     if not looks.axes:
         figure.set_size_inches(looks.size or (figure.get_figwidth(), figure.get_figheight()))
-    elif looks.title:
+    elif looks.title is not None:
         looks.axes[0].set_title(looks.title)
     _legend(figure)
     return looks.axes[0].figure.figure if looks.axes else figure
+
+
+def _limit(figure: Picture, name: str, low: float, high: float) -> bool:
+    """Set the range of each axis or colour scale of this name, and say whether there is one."""
+    texts = [prefix + label(name) for prefix in ("", "peaks of ", "final ")]
+    scales = [x for ax in figure.axes for x in ax.collections if x.colorbar]
+    bars: Any = [x.colorbar for x in scales]
+    axes = [(ax, x) for ax in figure.axes for x in "xyz" if hasattr(ax, f"{x}axis")]
+    axes = [(ax, x) for ax, x in axes if ax not in [bar.ax for bar in bars]]
+    if name == "exponent":  # Its axes are those that no knob has.
+        axes = [(ax, x) for ax, x in axes if x == "y" and not bars]
+    else:
+        axes = [(ax, x) for ax, x in axes if getattr(ax, f"get_{x}label")() in texts]
+        bars = [bar for bar in bars if bar.ax.get_ylabel() in texts]
+    for ax, which in axes:
+        ax.set(**{f"{which}lim": (low, high)})
+    for bar in bars:
+        centre, (low, high) = getattr(bar.norm, "vcenter", np.nan), sorted((low, high))
+        own = TwoSlopeNorm(centre, low, high) if low < centre < high else Normalize(low, high)
+        bar.mappable.set_norm(own)
+    return bool(axes or bars)
 
 
 def _legend(figure: Picture) -> None:
@@ -109,7 +129,7 @@ def _legend(figure: Picture) -> None:
     if current().axes:
         box = figure.axes[0].legend(*entries)
     else:
-        most = (4 if max(map(len, handles)) < 24 else 2) * min(figure.get_figwidth() / 6, 1)
+        most = min(4, 15 * figure.get_figwidth() // (max(map(len, handles)) + 6))
         columns = min(len(handles), max(int(most), 1))
         box = figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)
     for text, words in zip(box.get_texts(), handles, strict=True):

@@ -67,15 +67,15 @@ def read_looks(
                 f"size is (width, height), each from 1 to 50 inches, not {size!r:.60}."
             )
         size = (*inches,)
-    texts, spans = (
-        _by_name(*x, dict.fromkeys([*drawn, *names]))
-        for x in (("labels", labels), ("limits", limits))
-    )
+    known = dict.fromkeys([*drawn, *names])
+    texts, spans = _by_name("labels", labels, known), _by_name("limits", limits, known)
     for name, given in spans.items():
         if (ends := as_numbers(f"limits: {name}", given)).shape != (2,) or ends[0] == ends[1]:
             raise InputError(f"limits: {name} needs (low, high), not {given!r:.60}.")
-    for name, text in (*texts.items(), *[("title", title)] * (title is not None)):
+    for name, text in texts.items():
         _check_text(name, text)
+    if title is not None:
+        _check_text("title", title)
     chosen: Any = [*dict.fromkeys(states or ())], size, texts, spans, title
     return Looks(*chosen)
 

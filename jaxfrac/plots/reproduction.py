@@ -9,14 +9,12 @@ from matplotlib.patches import Patch
 from jaxfrac.plots import canvas as c
 from jaxfrac.plots.bars import bars
 
-_THRESHOLD = "R₀ = 1"
-
 
 def reproduction(data: xr.Dataset) -> c.Picture:
     """Draw the picture that suits the result's dims."""
     heading = c.title(data)
     if data["R0"].size == 1:
-        heading = ": ".join(filter(None, [heading, f"R₀ = {data['R0'].item():.6g}"]))
+        heading = ": ".join(filter(None, [heading, f"{c.label('R0')} = {data['R0'].item():.6g}"]))
         names = np.atleast_1d(data["parameter"]).tolist()
         return bars(
             heading,
@@ -41,7 +39,7 @@ def _map(data: xr.Dataset, heading: str) -> c.Picture:
     figure.colorbar(mesh, label=c.label("R0"), ticks=ticks, format="%g", extend="max")
     if r0.min() < 1 < r0.max():
         ax.contour(r0[columns], r0[rows], r0, [1], colors=c.INK, linewidths=1.5)
-        figure.handles.append(Line2D([], [], color=c.INK, lw=1.5, label=_THRESHOLD))
+        figure.handles.append(Line2D([], [], color=c.INK, lw=1.5, label=f"{c.label('R0')} = 1"))
     figure.handles += [] if data["ok"].all() else [Patch(color=c.FAILED, label=_undefined(data))]
     return figure
 
@@ -56,6 +54,6 @@ def _curves(data: xr.Dataset, heading: str) -> c.Picture:
             part[knob], part["R0"], ls=line, marker=marker, ms=3, color=colour, label=text or None
         )
         c.mark_failed(ax, part[knob], part["ok"], _undefined(data))
-    ax.axhline(1, color="0.5", ls="--", lw=0.9, label=_THRESHOLD)
+    ax.axhline(1, color="0.5", ls="--", lw=0.9, label=f"{c.label('R0')} = 1")
     ax.set_xscale(c.scale_of(data[knob]))
     return figure

@@ -98,7 +98,7 @@ def _against_knobs(data: xr.Dataset, states: Sequence[str], prefix: str = "") ->
             figure.colorbar(
                 c.plane(ax, data, data[state].where(data["ok"])), label=prefix + c.label(state)
             )
-            ax.label_outer()
+            c.label_outer(ax)
         figure.handles += c.failed_patch(data)
         return figure
     data, dim, knob = c.main_axis(data)

@@ -58,6 +58,16 @@ def test_the_users_own_axes():
         jf.plot(runs, ax=(left, right))
 
 
+def test_a_plane_keeps_its_labels_in_a_grid_and_its_colours_follow_the_limits():
+    model = jf.Model.from_equations({"x": "a*b"}, {"a": 1, "b": 1})
+    problem, plane = jf.Problem(model, [0], scheme="map", steps=1), dict.fromkeys("ab", range(5))
+    runs, ax = jf.ensemble(problem, plane, save="final"), Figure().subplots(2, 2)[0, 1]
+    for own in (ax, None):
+        drawn = jf.plot(runs, ax=own, limits={"x": (0, 2)}).axes[1 if own else 0]
+        assert (drawn.get_xlabel(), drawn.get_ylabel()) == ("b", "a")
+        assert drawn.collections[0].get_clim() == (0, 2)
+
+
 @pytest.mark.parametrize(
     "options, message",
     [
