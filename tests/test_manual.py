@@ -61,7 +61,7 @@ def test_the_notebook_runs(tmp_path):
 
 @pytest.mark.parametrize("path", quick_only(STUDIES, DEMO), ids=lambda path: path.stem)
 def test_a_study_runs_with_fewer_members(path, tmp_path):
-    text = re.sub(r"count = \d+", "count = 4", path.read_text("utf-8"))
+    text = re.sub(r", count = \d+", ", count = 4", path.read_text("utf-8"))
     text = re.sub(r'path = "', f'path = "{path.parent.as_posix()}/', text)
     (tmp_path / "study.toml").write_text(text, "utf-8")
     result = CliRunner().invoke(main, ["run", str(tmp_path / "study.toml")])

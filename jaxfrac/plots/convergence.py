@@ -27,7 +27,7 @@ def error_curve(data: xr.Dataset) -> c.Picture:
         )
     ax.set(xscale="log", yscale="log" if (error > 0).any() else "linear")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
-    ax.set_xticks(dt[:: len(dt) // 7 + 1], [f"{x:.3g}" for x in dt[:: len(dt) // 7 + 1]])
+    ax.set_xticks(dt[:: len(dt) // 7 + 1], [f"{x:.2g}" for x in dt[:: len(dt) // 7 + 1]])
     for i, order in enumerate(data[curves[0][1]].values):
         if i and np.isfinite(order):
             middle = np.sqrt(dt[i] * dt[i - 1]), np.sqrt(error[i] * error[i - 1])
