@@ -66,6 +66,7 @@ def cases() -> dict[str, partial]:
         "every step": partial(jf.portrait, lorenz, rho, equilibria=False),
         "positive": partial(jf.check, lorenz, rho, positive=True),
         "a tolerance": partial(jf.ensemble, lorenz.replace(tolerance=1e-8), order, save_every=10),
+        "a peak's time": partial(jf.sensitivity, lorenz, of="z", ranges=rho, measure="time_of_max"),
         "one unknown": partial(jf.fit, lorenz, data, free={"rho": (20, 30)}),
     }
 

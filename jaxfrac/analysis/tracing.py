@@ -58,6 +58,7 @@ class _Net:
         self.curve, self.walls = curve, walls
         self.nodes: dict[float | None, dict[int, Places]] = defaultdict(dict)
         self.count = 0
+        self._places: dict[float | None, Places] = {}  # those of each wall's nodes, stacked
         self.paths: list[list[Path]] = []
         self.starts: list[Port] = []
         self.links: dict[Port, tuple[Port, Path]] = {}
@@ -65,11 +66,12 @@ class _Net:
     def node(self, x: Places, wall: float | None, within: float = 1e-6) -> tuple[int, bool]:
         """Return the node at x, and whether it is new."""
         own = self.nodes[wall]
-        gaps = self.curve.length(x, np.reshape([*own.values()], (-1, len(x))) - x)
+        places = self._places.get(wall, np.zeros((0, len(x))))
+        gaps = self.curve.length(x, places - x)
         if gaps.min(initial=1) < within:
             return [*own][gaps.argmin()], False
         self.count += 1
-        own[self.count] = x
+        own[self.count], self._places[wall] = x, np.vstack([places, x])
         return self.count, True
 
     def heads(

@@ -11,7 +11,7 @@ import xarray as xr
 from jaxfrac.analysis import walls
 from jaxfrac.analysis.curves import Curve
 from jaxfrac.analysis.roots import Box
-from jaxfrac.analysis.search import check_autonomous, read_box
+from jaxfrac.analysis.search import MOST_ROOTS, check_autonomous, read_box
 from jaxfrac.analysis.special_points import Marked, distinct, with_special_points
 from jaxfrac.analysis.tracing import reversed_, traced
 from jaxfrac.batch import Batch
@@ -107,7 +107,9 @@ def _followed(
         paths.sort(key=lambda path: path[:, 0].any(axis=0).sum())
         points = with_special_points(curve, paths, values, np.array([low, high]))
         special = distinct(curve, points.pick(walls.is_inside(points.x, box)))
-        forks = np.vstack([special.x[special.kind == "branch"], broken])[:256]
+        # In a crowd, only the branch points at which stability passes on get a closer look.
+        forks = (special.kind == "branch") & ((len(paths) <= MOST_ROOTS) | (special.mode < 2))
+        forks = np.vstack([special.x[forks], broken])[: 64 if len(paths) <= MOST_ROOTS else 16]
         more = walls.seeds_beside(curve, forks, [path[:, 0] for path in paths], box)
         if not len(more):
             break
