@@ -32,6 +32,7 @@ DEMO = ROOT / "configs" / "eco_epidemic.toml"
 )
 def test_a_page_runs(page, tmp_path):
     """It must print what the page shows. Other processors may round another way."""
+    assert blocks_of(page)
     printed = run_page(page, tmp_path)
     for pair in zip(printed, outputs_of(page), strict=True):
         found, shown = (re.sub(".* starts agree.*", "", text) for text in pair)

@@ -85,6 +85,12 @@ def test_what_a_job_refuses(job, no_compiling):
             getattr(jf, job)(problem_with([feature], "l1"), **required)
 
 
+@pytest.mark.parametrize("job", ["equilibria", "stability", "critical_step"])
+def test_the_table_gives_a_job_at_rest_no_feature_but_a_delay(job):
+    taken = [x for x in FEATURES if TABLE[job][x] != "–"]
+    assert taken == ([] if job == "critical_step" else ["delay"])
+
+
 def _all_at_once():
     equations = {"d": "2 - d(t - tau)", "h": "-integral(h, 1)", "p": "-p", "v": "2 - v"}
     events = [{"every": "T", "set": {"p": "p + 1"}}, {"when": "v >= 1", "set": {"v": 0}}]
