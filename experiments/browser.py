@@ -23,9 +23,9 @@ def is_installed() -> bool:
 
 
 @contextlib.contextmanager
-def exploring(study: Path, *flags: str) -> Iterator[tuple[str, "subprocess.Popen[str]"]]:
+def exploring(study: Path) -> Iterator[tuple[str, "subprocess.Popen[str]"]]:
     """Run `jaxfrac explore`, and yield its address and its process."""
-    command = [sys.executable, "-m", "jaxfrac", "explore", str(study), "--no-browser", *flags]
+    command = [sys.executable, "-m", "jaxfrac", "explore", str(study), "--no-browser"]
     pipes: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, **pipes) as process:
         try:

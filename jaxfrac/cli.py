@@ -7,9 +7,7 @@ import io
 import os
 import signal
 import sys
-import threading
 import warnings
-import webbrowser
 from pathlib import Path
 
 import click
@@ -127,6 +125,9 @@ def explore(study: Path, port: int, no_browser: bool) -> None:
         # A shell's background job ignores Ctrl-C, and this would then never end.
         signal.signal(signal.SIGINT, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
+        import threading
+        import webbrowser
+
         from jaxfrac.explorer import serve
         from jaxfrac.explorer.views import views_of_study
         from jaxfrac.study.reader import read_study

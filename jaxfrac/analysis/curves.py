@@ -113,6 +113,10 @@ class Curve(NamedTuple):
         both = np.where(kept[..., None], np.dstack([jacobian, slope]), np.dstack([weights, drift]))
         return np.where(kept, f, excess), both
 
+    def land_at_knob(self, start: Places) -> Landing:
+        """Go from each start to a curve, and keep the knob's value."""
+        return self.land(start, np.eye(start.shape[1])[[-1] * len(start)])
+
     @np.errstate(all="ignore")
     def land(self, start: Places, normal: Places) -> Landing:
         """Go from each start to a curve, within the plane across `normal`."""

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxfrac.analysis.totals import Weights
+from jaxfrac.analysis.totals import ByState, Weights
 from jaxfrac.batch.points import Knobs, at_points
 from jaxfrac.inputs.errors import InputError
 from jaxfrac.inputs.shapes import Row, States
@@ -20,12 +20,11 @@ from jaxfrac.model.model import evaluate
 from jaxfrac.problem import Problem, system_of
 from jaxfrac.problem.systems import delays_of, past_at
 
-Orders = Float[np.ndarray, "*point state"]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANELS = 32
 
 
-def least_orders(weights: Weights, order: Orders) -> Float[np.ndarray, "point total"]:
+def least_orders(weights: Weights, order: ByState) -> Float[np.ndarray, "point total"]:
     """Return the least order among the states of each total."""
     return np.where(weights != 0, order[..., None, :], 2).min(axis=-1)
 
@@ -83,7 +82,7 @@ def in_the_past(
     problem: Problem,
     knobs: Knobs,
     weights: Weights,
-    order: Orders,
+    order: ByState,
     scale: Float[np.ndarray, " state"],
 ) -> Bool[np.ndarray, "point total"]:
     """Say which totals hold an integral over the past. Refuse what is a total only at rest."""

@@ -48,6 +48,11 @@ def read_box(problem: Problem, box: object) -> Box:
     return limits
 
 
+def in_box(y: Points, box: Box) -> Flags:
+    slack = 1e-9 * np.abs(y)
+    return ((y >= box[:, 0] - slack) & (y <= box[:, 1] + slack)).all(axis=1)
+
+
 def find_roots(problem: Problem, box: Box, *more_starts: Point) -> tuple[Points, Flags]:
     """Return the distinct roots in the box, sorted, and whether each is isolated."""
     check_autonomous(problem)
@@ -60,8 +65,7 @@ def find_roots(problem: Problem, box: Box, *more_starts: Point) -> tuple[Points,
     known = np.unique(roots[np.isfinite(roots[:, 0])].astype(np.float32), axis=0)
     mixed = np.random.default_rng(0).permuted(np.resize(known, starts[::2].shape), axis=0)
     roots = np.vstack([roots, equation.solve(mixed)])  # Each state starts from another root's.
-    slack = 1e-9 * np.abs(roots)
-    roots = roots[((roots >= box[:, 0] - slack) & (roots <= box[:, 1] + slack)).all(axis=1)]
+    roots = roots[in_box(roots, box)]
     if not len(roots):
         return roots, np.zeros(0, bool)
     distances = np.linalg.norm((roots - problem.y0) / equation.scale, axis=1)

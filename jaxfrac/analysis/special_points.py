@@ -153,7 +153,7 @@ def _to_the_ends(curve: Curve, points: Marked, walls: Values, between: Values) -
             continue
         x, tangent = points.x[rows], points.tangent[rows]
         guess = np.c_[(x + tangent * (end - wall) / tangent[:, -1:])[:, :-1], np.full(len(x), end)]
-        found = curve.land(guess, np.eye(x.shape[1])[[-1] * len(x)])
+        found = curve.land_at_knob(guess)
         good = (found.ok | np.isinf(found.miss)) & (curve.length(x, found.x - x) < 0.2)
         good &= np.isfinite(curve.linearised(found.x)[0]).all(axis=1)
         if good.any():

@@ -118,7 +118,7 @@ def reversed_(path: Path) -> Path:
 def traced(curve: Curve, walls: Values, seeds: Places, box: Box) -> tuple[list[Path], Places]:
     """Return the branches through the seeds, and the places where one broke off."""
     net, ceiling = _Net(curve, walls), _FAR * np.maximum(np.abs(seeds).max(axis=0), curve.floor)
-    found = curve.land(seeds, np.eye(seeds.shape[1])[[-1] * len(seeds)])
+    found = curve.land_at_knob(seeds)
     own = [(int(i), *net.node(found.x[i], seeds[i, -1])) for i in np.flatnonzero(found.ok)]
     rows, nodes = [i for i, _, new in own if new] * 2, [node for _, node, new in own if new] * 2
     sides = [side for side in (1, -1) for _ in rows[::2]]

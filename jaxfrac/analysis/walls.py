@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxfrac.analysis.criteria import spectrum
 from jaxfrac.analysis.curves import Curve, Places, Values
 from jaxfrac.analysis.roots import Box, Flags, scattered
-from jaxfrac.analysis.search import MOST_ROOTS
+from jaxfrac.analysis.search import MOST_ROOTS, in_box
 from jaxfrac.inputs.errors import InputError
 
 _ROOMS = 32
@@ -31,8 +31,7 @@ def walls_between(low: float, high: float) -> tuple[Values, float]:
 
 
 def is_inside(x: Places, box: Box) -> Flags:
-    y, slack = x[:, :-1], 1e-9 * np.abs(x[:, :-1])
-    return ((y >= box[:, 0] - slack) & (y <= box[:, 1] + slack)).all(axis=1)
+    return in_box(x[:, :-1], box)
 
 
 def roots_from(curve: Curve, starts: Places, box: Box) -> tuple[Places, Places]:

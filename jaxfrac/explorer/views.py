@@ -109,7 +109,8 @@ def _keys(job: str) -> list[str]:
 
 
 def _view(problem: "jf.Problem", job: str, axes: list[Axis], arguments: Mapping[str, Any]) -> View:
-    own = {key: x for key, x in {**LENGTHS, **arguments}.items() if key in _keys(job)}
+    keys = _keys(job)
+    own = {key: x for key, x in {**LENGTHS, **arguments}.items() if key in keys}
     return View(job, tuple(reversed(axes)), own, problem.model.states[0])
 
 

@@ -200,7 +200,8 @@ def _estimated(
             part = part[..., varies]
             own = indices.sobol(part) if method == "sobol" else indices.prcc(design, part)
             found[..., times[varies]] = [own[name] for name in names]
-            wild += indices.has_outlier(part).sum() * (method == "sobol")
+            if method == "sobol":
+                wild += indices.has_outlier(part).sum()
     if np.isnan(found[..., -1]).all():
         warnings.warn(
             f"{'by the end, ' * (len(noise) > 1)}the runs give the same value up to their errors, "

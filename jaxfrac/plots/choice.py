@@ -80,12 +80,13 @@ def draw(
         picture = functools.partial(diagram_with_branches, branches=lines)
     if ax is not None and options["size"] is not None:
         raise InputError("give size or ax, not both: your own axes have their size.")
-    model = described(data)["model"]
+    problem = described(data)
+    model = problem["model"]
     drawn = [x for x in (*model["states"], *model.get("define", ())) if x in data.data_vars]
     drawn = [*data["observable"].values.ravel()] if kind == "fit" else drawn
     if options["states"] is not None and kind not in OF_STATES:
         raise InputError("this picture has no panel for each state, so it takes no states.")
-    looks = read_looks(drawn, axis_names(model["states"], described(data)["params"]), **options)
+    looks = read_looks(drawn, axis_names(model["states"], problem["params"]), **options)
     with mpl.rc_context(STYLE), using(looks._replace(axes=axes_from(ax))):
         try:
             figure = picture(thinned(data))

@@ -20,21 +20,24 @@ from jaxfrac.study.reader import read_study
 
 fuzzed = settings(max_examples=int(os.environ.get("FUZZ", 100)))
 
+
+def formulas(leaves, forms, max_leaves):
+    gaps = max(form.count("{}") for form in forms.split())
+
+    def grown(inner):
+        return st.builds(str.format, st.sampled_from(forms.split()), *[inner] * gaps)
+
+    return st.recursive(st.sampled_from(leaves.split()), grown, max_leaves=max_leaves)
+
+
 TOKENS = (
     "x y a t pi e order 1 0 2.5 1e308 1e999 .5 + - * / ^ ** % ( ) , < <= == != = and or not if "
     "else lambda where exp min gamma Γ sqrt __import__ 'os' [ ] . : ; ² − × √ \\ \n \0 # @ ~ {"
 ).split(" ")
-ARITHMETIC = st.recursive(
-    st.sampled_from("x y a t order pi 0 1 2 0.5 1e308 -1".split()),
-    lambda inner: st.builds(
-        str.format,
-        st.sampled_from(
-            "({}+{}) ({}-{}) {}*{} {}/{} {}^{} {}%{} ({}<{}) -{} exp({}) gamma({}) min({},{}) "
-            "where({},{},1) mod({},{}) heaviside({}) pow({},{}) (not({})) (({})or({}))".split()
-        ),
-        inner,
-        inner,
-    ),
+ARITHMETIC = formulas(
+    "x y a t order pi 0 1 2 0.5 1e308 -1",
+    "({}+{}) ({}-{}) {}*{} {}/{} {}^{} {}%{} ({}<{}) -{} exp({}) gamma({}) min({},{}) "
+    "where({},{},1) mod({},{}) heaviside({}) pow({},{}) (not({})) (({})or({}))",
     max_leaves=8,
 )
 VALUES = st.recursive(
@@ -118,18 +121,10 @@ def test_equations(text):
         assert jf.Problem(model, (1, 1), dt=0.1).model.equations["x"] == text
 
 
-TERMS = st.recursive(
-    st.sampled_from("x y a t order 0 1 0.5 -1 1e308 N u".split()),
-    lambda inner: st.builds(
-        str.format,
-        st.sampled_from(
-            "({}+{}) {}*{} x(t-{}) y({}) {}(t-{}) caputo({},{}) integral({},{}) ({}>={}) "
-            "mittag_leffler({},{}) mittag_leffler({},{},{}) u({})".split()
-        ),
-        inner,
-        inner,
-        inner,
-    ),
+TERMS = formulas(
+    "x y a t order 0 1 0.5 -1 1e308 N u",
+    "({}+{}) {}*{} x(t-{}) y({}) {}(t-{}) caputo({},{}) integral({},{}) ({}>={}) "
+    "mittag_leffler({},{}) mittag_leffler({},{},{}) u({})",
     max_leaves=5,
 )
 
