@@ -9,6 +9,7 @@ import signal
 import sys
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 import platformdirs
@@ -16,6 +17,10 @@ import platformdirs
 from jaxfrac.inputs.atomic import write_whole
 from jaxfrac.inputs.errors import InputError, located
 from jaxfrac.version import VERSION
+
+if TYPE_CHECKING:
+    from jaxfrac.explorer.views import View
+    from jaxfrac.problem import Problem
 
 _PATH = click.Path(path_type=Path)
 _DEVICE = click.option(
@@ -129,14 +134,8 @@ def explore(study: Path, port: int, no_browser: bool) -> None:
         import webbrowser
 
         from jaxfrac.explorer import serve
-        from jaxfrac.explorer.views import views_of_study
-        from jaxfrac.study.reader import read_study
 
-        tasks = read_study(study)
-        with located(str(study)):
-            tables = {name: task.arguments for name, task in tasks.items()}
-            views = views_of_study(next(iter(tasks.values())).problem, tables)
-        explorer = serve(*views, port, study.parent)
+        explorer = serve(*_problem_and_views(study), port, study.parent)
         click.echo(f"Open {explorer.address}\nCtrl-C ends it.")
         if not no_browser:
             threading.Thread(target=webbrowser.open, args=[explorer.address], daemon=True).start()
@@ -144,6 +143,27 @@ def explore(study: Path, port: int, no_browser: bool) -> None:
     click.echo("Stopped.")
     if own_process:
         os._exit(0)  # A normal exit would wait for compiled code, which runs on.
+
+
+def _problem_and_views(study: Path) -> tuple["Problem", dict[str, "View"]]:
+    """Return what to explore of a study. If it has a fit, that is run for its values."""
+    from jaxfrac.explorer.views import views_of_study
+    from jaxfrac.study.reader import read_study
+    from jaxfrac.study.tasks import with_fitted_values
+
+    tasks = read_study(study)
+    tables = {name: task.arguments for name, task in tasks.items()}
+    with located(str(study)):
+        problem, views = views_of_study(next(iter(tasks.values())).problem, tables)
+    if "fit" not in tasks:
+        return problem, views
+    click.echo("Fitting first, as the page uses the fitted values.")
+    with warnings.catch_warnings(), located(f"{study}, [fit]"):
+        warnings.simplefilter("ignore", UserWarning)  # Its report has them.
+        found: Any = tasks["fit"]()
+    shown = with_fitted_values(study, tasks, found)[next(iter(views))]
+    click.echo("\n".join([str(found), *shown.notes]))
+    return views_of_study(shown.problem, tables)
 
 
 @main.command()

@@ -151,3 +151,34 @@ def test_every_new_study_runs(name, tmp_path):
     (tmp_path / "s.toml").write_text(cli("new", name).stdout)
     assert cli("run", tmp_path / "s.toml", "--out", tmp_path).exit_code == 0
     assert all(jf.load(path).ok.mean() > 0.9 for path in tmp_path.glob("*.nc"))
+
+
+@pytest.mark.parametrize(
+    ("model", "problem", "expected"),
+    [
+        ("", "params = { k = 1.25, a = 2 }", {"k": 1.25, "a": 2}),
+        ("params.a = 2", "params.k = 1.25", {"k": 1.25, "a": 2}),
+        ("params = { k = 9, a = 2 }", "params.k = 1.25", {"k": 1.25, "a": 2}),
+        ("", "params = { k = 1, a = 2, kk = 3 }", r'\[problem\]: "kk" is not a parameter'),
+        ("", 'params = { k = "fast", a = 2 }', r"\[problem\]: params: k "),
+    ],
+)
+def test_typed_equations_take_their_parameters_from_the_problem(tmp_path, model, problem, expected):
+    path = tmp_path / "s.toml"
+    path.write_text(f"""
+        [model]
+        equations.y = "-k*y"
+        {model}
+        [problem]
+        y0 = ["3*a"]
+        dt = 0.1
+        steps = 2
+        {problem}
+        [solve]
+    """)
+    if isinstance(expected, str):
+        with pytest.raises(jf.InputError, match=expected):
+            read_study(path)
+    else:
+        found = read_study(path)["solve"].problem
+        assert dict(found.params) == expected and found.y0[0] == 6

@@ -4,16 +4,15 @@ import functools
 import inspect
 import re
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from jaxfrac import jobs, models
-from jaxfrac.backends.choice import NAMES, Choice
 from jaxfrac.batch.members import read_members
 from jaxfrac.batch.place import Place, read_place
 from jaxfrac.inputs.errors import InputError, listed, located, one_of, true_or_false, whole_number
@@ -23,41 +22,28 @@ from jaxfrac.model import Model
 from jaxfrac.model.model import split_formulas
 from jaxfrac.problem import Problem
 from jaxfrac.problem.parts import read_params
-from jaxfrac.study.data import read_inputs, read_source
-from jaxfrac.study.outputs import OUTPUTS, read_outputs, read_plot
-from jaxfrac.study.step_error import step_error
-from jaxfrac.study.sweeps import Tables, by_knob, read_sweep, read_values, table
+from jaxfrac.study.data import read_inputs
+from jaxfrac.study.fitted import split_label
+from jaxfrac.study.outputs import OUTPUTS, read_outputs
+from jaxfrac.study.sweeps import VARIED, Tables, by_knob, read_sweep, table
+from jaxfrac.study.tasks import Task, beside_fit, read_task
 from jaxfrac.study.text import read_tables
 from jaxfrac.version import STUDY_FORMAT
 
 JOBS = jobs.names()
-_VARIED = ("sweep", "members")
 _LANGUAGE = ("define", "inputs", "events", "angles")
 _PROBLEM_KEYS = [key for key in inspect.signature(Problem).parameters if key != "model"]
-
-
-@dataclass(frozen=True)
-class Task:
-    """A job's work, which a call does, and the kinds of file that its result goes to.
-
-    `looks` are the options of its picture. For a job of runs, `error` estimates their error.
-    """
-
-    work: Callable[[], object]
-    outputs: set[str]
-    looks: Tables
-    problem: Problem
-    arguments: Tables
-    error: Callable[[], tuple[dict[str, float], list[str]]] = lambda: ({}, [])
-
-    def __call__(self) -> object:
-        return self.work()
+# The keys of [problem] and of the jobs whose formulas may use a parameter that no equation does.
+_FORMULA_KEYS = (
+    *("y0", "order", "past", "derivative"),
+    *("observe", "new", "of", "section", "region", "lyapunov_function", "exact"),
+)
 
 
 def read_study(
     path: Path, settings: Sequence[str] = (), place: Place | None = None, backend: str | None = None
 ) -> dict[str, Task]:
-    """Return each job of a study, in the order written.
+    """Return each job of a study: the fit first, and the others in the order written.
 
     `settings` are the texts of --set, and `backend` takes the place of each job's own.
     """
@@ -68,7 +54,7 @@ def read_study(
             raise InputError(f"it has the newer format version {version}. Upgrade jaxfrac.")
         if "backend" in study:
             raise InputError("backend goes in a job's table. For all jobs, use --backend.")
-        table(study, ("model", "problem", "outputs", *_VARIED, *JOBS), ("model", "problem"))
+        table(study, ("model", "problem", "outputs", *VARIED, *JOBS), ("model", "problem"))
         outputs = read_outputs(study.pop("outputs", OUTPUTS))
 
     def at(name: str) -> AbstractContextManager[None]:
@@ -83,12 +69,12 @@ def read_study(
             outputs = read_outputs(knobs.pop("outputs"))
     if isinstance(knobs.get("backend"), str):
         raise InputError("--set: for the back end of all jobs, use --backend.")
-    names = [name for name in study if name in JOBS]
+    names = sorted((name for name in study if name in JOBS), key=lambda name: name != "fit")
     if not names:
         raise InputError(f"{path}: it has no job. Add a table for one of: {listed(JOBS)}.")
     sweeps = []
     for prefix, holder in (("", study), *((f"{job}.", study[job]) for job in names)):
-        for key in (key for key in _VARIED if key in holder):
+        for key in (key for key in VARIED if key in holder):
             with at(prefix + key):  # A knob that --set fixes is no longer swept.
                 holder[key] = {k: v for k, v in read_sweep(holder[key]).items() if k not in knobs}
                 sweeps.append((prefix + key, key, holder[key], _stand_ins(holder[key])))
@@ -97,6 +83,9 @@ def read_study(
         with at(name):
             stand_ins = _prepare_ranges(study[name], knobs) | stand_ins
     stand_ins |= {name: value for name, value in knobs.items() if isinstance(value, int | float)}
+    with at("problem"), located("params"):
+        of_problem = table(study["problem"].get("params", {}))
+        of_problem = {name: as_numbers(name, value) for name, value in of_problem.items()}
     with at("model"):
         given = {**study["model"]}
         if "inputs" in given:
@@ -104,7 +93,8 @@ def read_study(
                 given["inputs"] = read_inputs(
                     given["inputs"], path.parent, study.get("fit", {}).get("data")
                 )
-        model = _model(given, stand_ins, study["problem"])
+        others = [study[name] for name in ("problem", *names)]
+        model = _model(given, stand_ins | of_problem, others)
     with at("problem"):
         problem = _problem(model, study["problem"], study["model"].get("params", {}), stand_ins)
     with located("--set"):
@@ -114,11 +104,19 @@ def read_study(
             read_members(problem, **{key: values or None})
         except InputError as error:
             raise InputError(f"{path}, [{label}]: {str(error).removeprefix(f'{key}: ')}") from None
-    tasks = {}
+    tasks: dict[str, Task] = {}
+    place = place or read_place()
     for name in names:
         with at(name):
             study[name].setdefault("outputs", list(outputs))
-            tasks[name] = _task(name, problem, study, path.parent, place or read_place(), backend)
+            task_of = functools.partial(read_task, name, study, path.parent, place, backend)
+            if "fit" in tasks:
+                experiment = study[name].pop("experiment", None)
+                tasks[name] = beside_fit(name, problem, task_of, tasks["fit"], experiment, knobs)
+            else:
+                tasks[name] = task_of(problem)
+    if "fit" in tasks:
+        _warn_of_stand_ins(study, {k: x for k, x in stand_ins.items() if k not in knobs})
     return tasks
 
 
@@ -131,7 +129,7 @@ def _apply_settings(study: Tables, settings: Sequence[str]) -> Tables:
             raise InputError(f'--set takes knob=value, as in --set order=0.9, not "{setting}".')
         value = _setting_value(text)
         job, _, key = name.partition(".")
-        if key and job in (*JOBS, *_VARIED):
+        if key and job in (*JOBS, *VARIED):
             study.setdefault(job, {})[key] = value
         else:
             knobs[name] = value
@@ -157,14 +155,54 @@ def _prepare_ranges(job: Tables, fixed: Tables) -> dict[str, float]:
     bounds = {}
     for key in job.keys() & {"free", "ranges"}:
         with located(key):
-            job[key] = {knob: x for knob, x in by_knob(job[key]).items() if knob not in fixed}
+            given = by_knob(job[key])
+            job[key] = {knob: x for knob, x in given.items() if split_label(knob)[0] not in fixed}
+            if given and not job[key]:
+                raise InputError(f"--set fixes all its knobs ({listed(given)}). Leave one to vary.")
+            if "order" in job[key] and any(knob.startswith("order.") for knob in fixed):
+                raise InputError(
+                    "order is that of all states, and --set fixes that of one. "
+                    "Name the others here, each as order.STATE."
+                )
             bounds = {knob: as_numbers(knob, x) for knob, x in job[key].items()}
     if isinstance(job.get("knob"), str) and "between" in job:
         bounds = {job["knob"]: as_numbers("between", job["between"])}
     return {knob: float(np.median(x)) for knob, x in bounds.items() if x.size}
 
 
-def _model(given: Tables, stand_ins: Mapping[str, float], problem: Tables) -> Model:
+def _warn_of_stand_ins(study: Tables, stand_ins: Mapping[str, float]) -> None:
+    """Warn of each knob that the fit holds at a value that only another job's range gave it."""
+    fit = study["fit"]
+    known = [by_knob(knobs) for knobs in fit.get("experiments", {}).values()]
+    for knob, value in stand_ins.items():
+        set_by_fit = knob in fit["free"] or (known and all(knob in knobs for knobs in known))
+        if not set_by_fit and split_label(knob)[1] is None and _lacks_value(study, knob):
+            warnings.warn(
+                f"{knob} has no value and is not free, so the fit holds it at {value:g}, from the "
+                "range of another job. Give it a value, or add it to free.",
+                stacklevel=3,
+            )
+
+
+def _lacks_value(study: Tables, knob: str) -> bool:
+    """Say whether neither the study nor a default gives a knob a value."""
+    model, problem = study["model"], study["problem"]
+    field, _, state = knob.partition(".")
+    if field == "dt":
+        return "dt" not in problem
+    if field == "y0":
+        starts = problem.get("y0", {})
+        return isinstance(starts, Mapping) and state not in starts
+    if field in ("order", "dy0") or "equations" not in model:
+        return False
+    return knob not in {*model.get("params", {}), *problem.get("params", {})}
+
+
+def _model(given: Tables, stand_ins: Tables, others: Sequence[Tables]) -> Model:
+    """Return the model. A name in `stand_ins` is a parameter too, if a formula uses it.
+
+    That formula may be in one of the `others`, which are the tables of the problem and the jobs.
+    """
     given = table(given, ("name", "equations", "params", "splits", "minus_identity", *_LANGUAGE))
     own = {key: given[key] for key in _LANGUAGE if key in given}
     params = table(given.get("params", {}))
@@ -188,7 +226,7 @@ def _model(given: Tables, stand_ins: Mapping[str, float], problem: Tables) -> Mo
         formulas = (*getattr(trial.rhs, "formulas", ()), *split_formulas(trial))
         formulas += (*trial.language.formulas, *trial.language.constants)
         used = {name for formula in formulas for name in getattr(formula, "uses", ())}
-        texts = [problem.get(key) for key in ("y0", "order", "past", "derivative")]
+        texts = [other.get(key) for other in others for key in _FORMULA_KEYS]
         used |= {
             word
             for x in jax.tree.leaves(texts)
@@ -223,43 +261,3 @@ def _problem(
         if swept and isinstance(given.get(field, {} if field == "y0" else None), Mapping):
             given[field] = swept | given.get(field, {})
     return Problem(model, **given)
-
-
-def _task(
-    name: str, problem: Problem, study: Tables, folder: Path, place: Place, backend: str | None
-) -> Task:
-    job = jobs.get(name)
-    required = [x.name for x in job.parameters if x.default is x.empty]
-    arguments = table(study[name], [*(x.name for x in job.parameters), "outputs", "plot"], required)
-    outputs = read_outputs(arguments.pop("outputs"))
-    observed = arguments.get("observe")
-    observed = observed if isinstance(observed, Mapping) else ()
-    looks = read_plot(arguments.pop("plot", {}), problem, job.picture, observed)
-    if backend and (job.steps or backend != "fused"):  # Without steps there is nothing to fuse.
-        one_of("a back end", arguments.get("backend", backend), NAMES)
-        arguments["backend"] = backend
-    if job.sweeps and not any(key in arguments for key in _VARIED):
-        arguments |= {key: study[key] for key in _VARIED if key in study}
-    arguments = {k: v for k, v in arguments.items() if k not in _VARIED or v}
-    # In any job, these keys are spelt in a study's own way.
-    for key in arguments.keys() & {"dt", "times"}:
-        arguments[key] = read_values(arguments[key])
-    if "experiments" in arguments:
-        with located("experiments"):
-            arguments["experiments"] = {
-                k: by_knob(x) for k, x in table(arguments["experiments"]).items()
-            }
-    if "data" in arguments:
-        arguments["data"] = read_source(arguments["data"], folder)
-    work = job.task(problem, place, **arguments)
-    if job.picture not in ("runs", "phase"):
-        return Task(work, outputs, looks, problem, arguments)
-    own = Choice(place.backend.devices, arguments.get("backend", "auto"))
-    return Task(
-        work,
-        outputs,
-        looks,
-        problem,
-        arguments,
-        functools.partial(step_error, problem, arguments, own),
-    )

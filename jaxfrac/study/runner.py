@@ -19,8 +19,13 @@ from jaxfrac.inputs.atomic import check_folder
 from jaxfrac.inputs.errors import InputError, located
 from jaxfrac.plots import MARKED
 from jaxfrac.study.folder import CHECKPOINT, claimed
-from jaxfrac.study.reader import Task, read_study
+from jaxfrac.study.reader import read_study
 from jaxfrac.study.scribe import Scribe, second_process
+from jaxfrac.study.tasks import Task, with_fitted_values
+
+# The fit goes first, as all others use its values. Diagrams show what the next two find.
+_RANKS = {"fit": 0, "critical_step": 1, "continuation": 1}
+_LAST = 2
 
 
 def run_study(
@@ -76,14 +81,13 @@ def _results(
         catch_up()  # or it would seem to be about the job before
         show(*args, **kwargs)
 
-    # The critical step and the branches go first, so that diagrams can show them.
-    for name in sorted(tasks, key=lambda name: name not in ("critical_step", "continuation")):
-        job, earlier, lines = jobs.get(name), set(place.resumed), []
+    for name in sorted(tasks, key=lambda name: _RANKS.get(name, _LAST)):
+        job, earlier, lines = jobs.get(name), set(place.resumed), [*tasks[name].notes]
         with warnings.catch_warnings(), located(f"{path}, [{name}]"):
             warnings.showwarning = show_in_turn
             if job.picture == "fit":  # Its report has them.
                 warnings.simplefilter("ignore", UserWarning)
-            result = tasks[name]()
+            result: Any = tasks[name]()
             attrs, of_error = tasks[name].error()
         data = as_dataset(result).assign_attrs(attrs)
         if resumed := sum(count for part, count in place.resumed.items() if part not in earlier):
@@ -93,3 +97,5 @@ def _results(
         elif job.picture in MARKED and data["ok"].dims == ("dt",):
             data = data.assign_attrs(marks)
         yield name, data, [*lines, *job.report(result), *of_error]
+        if name == "fit":  # Its files are written even if its values do not suit another job.
+            tasks = with_fitted_values(path, tasks, result)

@@ -9,6 +9,7 @@ from jaxfrac.inputs.errors import InputError, check_names, listed, located, one_
 from jaxfrac.inputs.values import as_number
 
 Tables = dict[str, Any]  # whatever TOML holds
+VARIED = ("sweep", "members")  # the keys whose tables vary knobs
 MOST_VALUES = 20_000_000  # in the ranges of one sweep
 
 

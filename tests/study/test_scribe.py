@@ -22,8 +22,8 @@ import os, signal, time, warnings
 from jaxfrac.inputs import limits
 limits.cores = lambda: 2
 from jaxfrac import cli
-from jaxfrac.study import outputs, reader, runner
-write, call, parent = outputs.write_whole, reader.Task.__call__, os.getpid()
+from jaxfrac.study import outputs, runner, tasks
+write, call, parent = outputs.write_whole, tasks.Task.__call__, os.getpid()
 def slowly(files):
     assert os.getpid() != parent
     time.sleep(1)
@@ -34,7 +34,7 @@ def second(task, calls=[]):
         {}
     return call(task)
 run = runner.run_study
-outputs.write_whole, reader.Task.__call__ = slowly, second
+outputs.write_whole, tasks.Task.__call__ = slowly, second
 runner.run_study = lambda *arguments: run(*arguments[:-1], True)
 cli.main()
 """
