@@ -1,10 +1,11 @@
 """The one thread that computes. Work comes as generators, and is dropped between their steps."""
 
+import contextlib
 import threading
 import traceback
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jaxfrac as jf
 
@@ -59,10 +60,43 @@ class Worker:
                 work[1](item)
 
 
+class _WarningRouter:
+    """Takes the place of `warnings.showwarning`, and passes on all but a worker's warnings."""
+
+    of_thread = threading.local()
+
+    def __init__(self, show: Callable[..., None]) -> None:
+        self._show = show
+
+    def __call__(self, message: object, category: type[Warning], *args: Any, **more: Any) -> None:
+        caught = getattr(self.of_thread, "caught", None)
+        if caught is None:
+            self._show(message, category, *args, **more)
+        elif issubclass(category, UserWarning):
+            caught.append(str(message))
+
+
+@contextlib.contextmanager
+def _own_warnings() -> Iterator[list[str]]:
+    """Collect the warnings of this thread alone.
+
+    `warnings.catch_warnings` acts on the whole process, so it would take a notebook's warnings too.
+    """
+    if not isinstance(warnings.showwarning, _WarningRouter):
+        warnings.showwarning = _WarningRouter(warnings.showwarning)
+    # Setting a filter also makes Python forget which warnings it has shown, so they come again.
+    warnings.filterwarnings("always", module=r"jaxfrac\.explorer\.", append=True)
+    caught: list[str] = []
+    _WarningRouter.of_thread.caught = caught
+    try:
+        yield caught
+    finally:
+        _WarningRouter.of_thread.caught = None
+
+
 def _step(steps: Iterator[object]) -> tuple[list[object], bool]:
     """Return what there is to tell of one step, and whether more may follow."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with _own_warnings() as caught:
         try:
             found, going = next(steps), True
         except StopIteration:
@@ -71,5 +105,5 @@ def _step(steps: Iterator[object]) -> tuple[list[object], bool]:
             if not isinstance(error, jf.InputError | OSError | MemoryError):
                 traceback.print_exc()
             found, going = Notice(str(error) or type(error).__name__, True), False
-    notices = [Notice(str(x.message), False) for x in caught if x.category is UserWarning]
+    notices = [Notice(text, False) for text in caught]
     return [x for x in (found, *notices) if x is not None], going

@@ -1,6 +1,7 @@
 """Measured data, from files as people save them."""
 
 import os
+import re
 import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
@@ -64,6 +65,7 @@ def read_data(
         data = _dataset(table, time, columns, decimal, date_format)
         if experiment is not None:
             data.coords["experiment"] = ("t", names := _labels(table, experiment))
+            _warn_of_like_labels(experiment, names)
             if table.legacy and not "".join(names).isascii():
                 doubt = f'The letters in "{experiment}" are a guess. Save {source} as UTF-8.'
                 warnings.warn(doubt, stacklevel=2)
@@ -88,6 +90,22 @@ def _labels(table: Sheet, name: str) -> list[str]:
     for cell in (cell for cell in cells if cell.content == ""):
         raise cell.refusal("is blank in a row that has data. Fill it in.")
     return [unicodedata.normalize("NFC", x) if isinstance(x, str) else plain(x) for x, *_ in cells]
+
+
+def _warn_of_like_labels(column: str, labels: Sequence[str]) -> None:
+    """Warn of labels that may be one, typed in two ways. They may also differ, as Aa and AA do."""
+    spellings: dict[object, list[str]] = {}
+    for label in dict.fromkeys(labels):
+        figures = (number(label, mark) for mark in ".,")
+        letters = re.sub(r" |\b-\b", "", plain(label))  # A minus or a last "-" has a meaning.
+        meaning = next((x for x in figures if x is not None), letters)
+        spellings.setdefault(meaning, []).append(f'"{label}"')
+    if alike := [" and ".join(group) for group in spellings.values() if len(group) > 1]:
+        warnings.warn(
+            f'The column "{column}" has {listed(alike, 8)}, which are read as different '
+            "experiments. If they are the same, spell them alike.",
+            stacklevel=3,
+        )
 
 
 def _kept(table: Sheet, columns: Mapping[str, str], where: Mapping[str, object]) -> Sheet:

@@ -20,6 +20,10 @@ class Row(NamedTuple):
     def quoted(self) -> bool:
         return self.lines[0].lstrip().startswith('"')
 
+    @property
+    def in_workbook(self) -> bool:
+        return not self.lines[0]
+
 
 class Sheet(NamedTuple):
     header: list[str]
@@ -84,13 +88,23 @@ def _without_comments(rows: list[Row], time: int, width: int) -> list[Row]:
             continue
         elif time == 0:  # No time starts with a mark.
             comments.add(row.number)
-        elif not label[:1].strip() or plain(label) in labels or numbered and is_figure(label):
+        elif row.in_workbook and str(row.cells[0]).startswith("%"):  # There it means per cent.
+            continue
+        elif plain(label) in labels or (numbered and is_figure(label)):
             comments.add(row.number)
             dropped.append(row)
-        elif labels and row.lines[0] and not is_figure(label):
+        elif is_figure(label):  # as in "#7" or "% 10"
+            continue
+        elif not label[:1].strip() and not row.in_workbook:  # A workbook has no way to quote it.
+            comments.add(row.number)
+            dropped.append(row)
+        elif labels and (not row.in_workbook or not label[:1].strip()):
             doubtful.append(row)
     _warn(dropped, "left out as comments, but they read as data. Remove the mark to keep one")
-    _warn(doubtful, "read as data, but they start like comments. Quote the first cell, or delete")
+    remedy = "Rename" if any(row.in_workbook for row in doubtful) else "Quote"
+    _warn(
+        doubtful, f"read as data, but they start like comments. {remedy} the first cell, or delete"
+    )
     return [row for row in rows if row.number not in comments]
 
 

@@ -1,10 +1,12 @@
 """The rows of a table of measurements, from text or a workbook, under a header that is searched."""
 
+import contextlib
 import csv
 import datetime
 import io
 import itertools
 import re
+import threading
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -22,6 +24,7 @@ _HEADER_WITHIN, _HEADER_CHARACTERS = 500, 130_000  # rows, and their length in a
 _SEPARATORS = (",", ";", "\t", "|", " ")
 # Digits are the same in all of these, so the right one is that in which the names are found.
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp1253", "cp932", "gbk")
+_FILTERING = threading.Lock()
 
 
 def read_sheet(path: Path, names: Sequence[Sequence[str]], sheet: str | None) -> Sheet:
@@ -45,7 +48,7 @@ def read_sheet(path: Path, names: Sequence[Sequence[str]], sheet: str | None) ->
                 below = list(_text_rows(lines, last, separator, strict=True))
                 return data_rows(Sheet(header, below, separator, legacy), above, names[0])
             seen.append(header)
-    raise _missing(seen, names)
+    raise _missing(seen, names, _part_searched(lines))
 
 
 def _has(header: list[str], names: Sequence[Sequence[str]]) -> bool:
@@ -57,12 +60,22 @@ def _count(header: list[str], names: Sequence[Sequence[str]]) -> int:
     return sum(any(plain(name) in cells for name in choices) for choices in names)
 
 
-def _missing(seen: list[list[str]], names: Sequence[Sequence[str]]) -> InputError:
+def _part_searched(lines: list[str]) -> str:
+    """Return how much of a text is searched for the header, or "" if all of it is."""
+    if len("\n".join(lines[:_HEADER_WITHIN])) > _HEADER_CHARACTERS:
+        return f"{_HEADER_CHARACTERS:,} characters"
+    return f"{_HEADER_WITHIN} rows" if any(lines[_HEADER_WITHIN:]) else ""
+
+
+def _missing(seen: list[list[str]], names: Sequence[Sequence[str]], searched: str) -> InputError:
+    """Return the error for a table without its header, of which `searched` may name a part."""
+    limit = f" The header must lie within the first {searched}." if searched else ""
     header = max(seen, key=lambda row: (_count(row, names), len(row) > 1), default=[])
     if not any(header):
-        return InputError("it is empty.")
+        return InputError(f"it begins with empty rows.{limit}" if searched else "it is empty.")
     absent = next((choices[0] for choices in names if not _count(header, [choices])), names[0][0])
-    return unknown(absent, "a column of its header", [cell[:40] for cell in header if cell])
+    error = unknown(absent, "a column of its header", [cell[:40] for cell in header if cell])
+    return InputError(f"{error}{limit}")
 
 
 def _headers(lines: list[str]) -> Iterator[tuple[int, int, str, list[str]]]:
@@ -119,8 +132,27 @@ def _from_workbook(raw: bytes, names: Sequence[Sequence[str]], wanted: str | Non
     if len(found) > 1:
         raise InputError(f"the sheets {listed(found)} all have these columns. Give one as sheet.")
     if not found:
-        raise _missing(seen, names)
+        is_long = any(len(rows) > _HEADER_WITHIN for rows in pages.values())
+        raise _missing(seen, names, f"{_HEADER_WITHIN} rows" if is_long else "")
     return data_rows(*found.popitem()[1], names[0])
+
+
+@contextlib.contextmanager
+def _openpyxl_silenced() -> Iterator[None]:
+    """Ignore openpyxl's warnings, which concern styles and drawings, and no others.
+
+    `warnings.catch_warnings` would not do. It puts back all filters as it found them, and so undoes
+    or prolongs what other threads have done meanwhile. This adds one filter and removes that one.
+    """
+    with _FILTERING:
+        warnings.filterwarnings("ignore", module=r"openpyxl\.\w")
+        filters: Any = warnings.filters
+        own = filters[0]
+        try:
+            yield
+        finally:
+            with contextlib.suppress(ValueError):  # Another thread may have reset the filters.
+                filters.remove(own)
 
 
 def _pages(raw: bytes) -> dict[str, list[Row]]:
@@ -129,8 +161,7 @@ def _pages(raw: bytes) -> dict[str, list[Row]]:
     try:
         if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > MOST_BYTES:
             raise InputError(f"it unpacks to over {MOST_BYTES // 10**6} MB. Save the sheet as CSV.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They concern styles.
+        with _openpyxl_silenced():
             values = openpyxl.load_workbook(io.BytesIO(raw), data_only=True)
             formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)
             return {page.title: _page(page, formulas[page.title]) for page in values.worksheets}

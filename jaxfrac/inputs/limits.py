@@ -8,6 +8,7 @@ from pathlib import Path
 from jaxfrac.inputs.errors import InputError
 
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_USABLE_SHARE = 0.75  # of the memory. The rest is for Python, JAX and the compiled code.
 
 
 def _cgroup_limits(controller: str, *files: str) -> Iterator[list[int]]:
@@ -51,8 +52,21 @@ def memory() -> float:
 
 def check_output(size: float, remedy: str) -> None:
     """Refuse work that holds `size` bytes if this machine cannot."""
-    if size > 5e5 and size > 0.75 * memory():  # Reading the limits takes longer than a small run.
+    if size <= 5e5:  # Reading the limits takes longer than a small run.
+        return
+    total = memory()
+    if size > _USABLE_SHARE * total:
+        needed, usable = _gigabytes(min(size, 1e300), _USABLE_SHARE * total)
         raise InputError(
-            f"the work needs {min(size, 1e300) / 1e9:,.1f} GB, and there are "
-            f"{memory() / 1e9:,.1f} GB of memory. {remedy}."
+            f"the work needs {needed} GB, and may use {usable} GB, which is three quarters of the "
+            f"{total / 1e9:,.1f} GB of memory. {remedy}."
         )
+
+
+def _gigabytes(larger: float, smaller: float) -> tuple[str, str]:
+    """Return two sizes as text, with as many decimals as tell them apart."""
+    for decimals in range(1, 10):
+        texts = f"{larger / 1e9:,.{decimals}f}", f"{smaller / 1e9:,.{decimals}f}"
+        if texts[0] != texts[1]:
+            break
+    return texts

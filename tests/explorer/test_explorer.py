@@ -7,6 +7,7 @@ import json
 import queue
 import socket
 import threading
+import warnings
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -86,6 +87,28 @@ def test_work_for_a_view_that_was_left_is_dropped():
     found = [told.get(timeout=30) for _ in range(4)]
     worker.close()
     assert found == ["a", 1, "b", ("division by zero", True)] and told.empty()
+
+
+def test_the_worker_takes_its_own_warnings_each_time_and_no_others():
+    worker, told, busy, go = Worker(), queue.Queue(), threading.Event(), threading.Event()
+
+    def steps():
+        for step in "ab":
+            busy.set()
+            go.wait()
+            warnings.warn("the job's", stacklevel=1)
+            yield step
+
+    with warnings.catch_warnings(record=True) as shown:
+        warnings.simplefilter("default")
+        worker.begin("view", steps(), told.put)
+        busy.wait()
+        warnings.warn("the notebook's", stacklevel=1)
+        go.set()
+        found = [told.get(timeout=30) for _ in range(4)]
+        worker.close()
+    assert found == ["a", ("the job's", False), "b", ("the job's", False)]
+    assert [str(x.message) for x in shown] == ["the notebook's"]
 
 
 @slow

@@ -1,7 +1,10 @@
 """Every row of data is read, or the reader says why not."""
 
 import datetime
+import threading
+import warnings
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import openpyxl
@@ -26,6 +29,7 @@ def read(tmp_path):
     "text",
     [
         "pot,t,x\nA,0,5\n#7,1,6\n%8,2,7",
+        "pot,t,x\nwater,0,5\n% 10,1,6\n# 2,2,7",
         "pot t x\n#a 0 5\n#a 1 6\n//b 2 7",
         'pot;t;x\nA;0;5\n"# A";1;6\n"#A";2;7',
         'pot,t,x\n# dry, "hot, windy\nA,0,5\n"# wet, cold",,\nA,1,6\n% 2 lost\nA,2,7\n#,,',
@@ -121,3 +125,82 @@ def test_what_a_workbook_holds_beside_numbers(tmp_path):
         data = jf.read_data(tmp_path / "a.xlsx", experiment="pot")
     assert_array_equal([data.t, data.x], [[0.125, 0.5, 2.5], [5, np.nan, 7000.5]])
     assert data.experiment.values.tolist() == ["#4", "B", "%C"]
+
+
+def workbook(folder, rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(folder / "a.xlsx")
+    return folder / "a.xlsx"
+
+
+def labelled(folder, labels):
+    return workbook(folder, [("pot", "t", "x"), *((x, t, 5) for t, x in enumerate(labels))])
+
+
+@pytest.mark.parametrize(
+    "labels", [["water", "% 5", "% 20"], ["0", "5", "% 5"], ["# 1", "# 2"], ["# a", "// b", "% c"]]
+)
+def test_a_workbook_keeps_labels_that_begin_with_a_mark(tmp_path, labels):
+    found = jf.read_data(labelled(tmp_path, labels), experiment="pot")
+    assert found.experiment.values.tolist() == labels
+
+
+@pytest.mark.parametrize(
+    ("last", "message", "kept"), [("# A", "left out", ["A"]), ("# B", "read as data", ["A", "# B"])]
+)
+def test_a_doubtful_row_of_a_workbook_is_named(tmp_path, last, message, kept):
+    with pytest.warns(UserWarning, match=f"3: {message}"):
+        found = jf.read_data(labelled(tmp_path, ["A", last]), experiment="pot")
+    assert found.experiment.values.tolist() == kept
+
+
+@pytest.mark.parametrize(
+    "pair", [("Aa", "AA"), ("pot 1", "pot1"), ("pot_1", "Pot-1"), ("2", "2.0"), ("0,5", "0.5")]
+)
+def test_labels_that_look_alike_stay_apart_with_a_warning(read, pair):
+    with pytest.warns(UserWarning, match='has "{}" and "{}", which are read as'.format(*pair)):
+        found = read("pot;t;x\n{};0;5\n{};1;6\nother;2;7".format(*pair), experiment="pot")
+    assert found.experiment.values.tolist() == [*pair, "other"]
+
+
+def test_a_sign_tells_labels_apart_without_a_warning(read):
+    rows = (f"{label},0,5" for label in ("N", "N-", "N+", "-N", "-5", "5", "-5 C", "5 C"))
+    assert len(read("\n".join(["pot,t,x", *rows]), experiment="pot").t) == 8
+
+
+def test_a_late_header_is_refused_with_the_limit(read, tmp_path):
+    assert read("log\n" * 499 + "t,x\n0,5").x == 5
+    for above, limit in [("log", "500 rows"), ("", "500 rows"), ("z" * 300, "130,000 characters")]:
+        with pytest.raises(jf.InputError, match=f"within the first {limit}"):
+            read(f"{above}\n" * 500 + "t,x\n0,5")
+    with pytest.raises(jf.InputError, match="within the first 500 rows"):
+        jf.read_data(workbook(tmp_path, [["log"]] * 500 + [["t", "x"], [0, 5]]))
+    with pytest.raises(jf.InputError, match=r"Choose from: t, y\.$"):
+        read("t,y\n0,5")
+
+
+def test_reading_a_workbook_leaves_the_warnings_of_other_threads_alone(tmp_path, monkeypatch):
+    path, load = labelled(tmp_path, ["A"]), openpyxl.load_workbook
+    reading, go_on = threading.Event(), threading.Event()
+
+    def held_up(*args, **options):
+        warnings.warn_explicit("no style", UserWarning, "styles.py", 1, "openpyxl.styles")
+        reading.set()
+        go_on.wait(60)
+        return load(*args, **options)
+
+    monkeypatch.setattr(openpyxl, "load_workbook", held_up)
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(3) as pool:
+        tables = [pool.submit(jf.read_data, path, columns=["x"]) for _ in range(3)]
+        try:
+            assert reading.wait(60)
+            with pytest.raises(UserWarning):
+                warnings.warn("mine", stacklevel=1)
+            warnings.filterwarnings("ignore", "set meanwhile")
+        finally:
+            go_on.set()
+    assert [table.result().x.item() for table in tables] == [5] * 3
+    assert warnings.filters[0][1].match("set meanwhile") and warnings.filters[1:] == before

@@ -122,3 +122,14 @@ def test_the_tightest_cgroup_sets_memory_and_cores(name, tmp_path, monkeypatch):
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(f"{value}\n")
     assert (limits.cores(), limits.memory()) == (3, 3e8)
+
+
+@pytest.mark.parametrize(
+    ("size", "figures"),
+    [(7e9, "7.0 GB, and may use 6.0"), (6.002e9, "6.002 GB, and may use 6.000")],
+)
+def test_a_refusal_for_memory_gives_the_share_that_may_be_used(monkeypatch, size, figures):
+    monkeypatch.setattr(limits, "memory", lambda: 8e9)
+    limits.check_output(6e9, "Ask for less")
+    with pytest.raises(ValueError, match=f"needs {figures} GB, which is three quarters of the 8.0"):
+        limits.check_output(size, "Ask for less")
