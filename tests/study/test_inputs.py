@@ -65,9 +65,7 @@ def test_a_starter_gives_the_whole_model_to_type(tmp_path, name, monkeypatch):
     for key in ("equations.", "define.", "events ="):
         text = text.replace(f"# {key}", key)
     problems = []
-    monkeypatch.setattr(
-        "jaxfrac.study.reader._task", lambda _, problem, *rest: problems.append(problem)
-    )
+    monkeypatch.setattr("jaxfrac.study.reader.read_task", lambda *given: problems.append(given[-1]))
     read_study(write(tmp_path, text))
     own, built_in = problems[0].model, getattr(jf.models, name)
     assert own.language == built_in.language and own.equations == built_in.equations
