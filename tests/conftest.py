@@ -1,3 +1,5 @@
+import signal
+
 import jax
 import pytest
 from hypothesis import settings
@@ -30,6 +32,17 @@ def no_compiling(monkeypatch):
     monkeypatch.setattr("jaxfrac.backends.xla._compiled", refuse)
     monkeypatch.setattr("jaxfrac.backends.xla._one", refuse)
     monkeypatch.setattr("jaxfrac.backends.fused.backend._lowered", refuse)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_is_heard():
+    """A suite that a script starts in the background inherits an ignored SIGINT.
+
+    The tests of Ctrl-C would then wait for hours, on runs that nothing interrupts.
+    """
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
 
 
 @pytest.fixture(autouse=True, scope="session")
