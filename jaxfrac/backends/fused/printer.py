@@ -127,7 +127,8 @@ class _Printer(Body):
         self.items(scope.items[:split])
         lanes = self.width(condition := scope.exit.args[0])
         goes_on = self.any(self.name(condition, lanes), lanes)
-        if scope.depth == 1 and self.style.stops and not scope.turns:
+        # An inner loop may be the long one, as is that of an adaptive run between two saved times.
+        if self.style.stops and not scope.turns:
             calm = self.let(f"icmp eq i32 {self.let('load volatile i32, ptr %stop')}, 0")
             goes_on = self.let(f"and i1 {goes_on}, {calm}")
         self.lines.append(f"br i1 {goes_on}, label %{head}.body, label %{head}.end")

@@ -6,14 +6,27 @@ import threading
 import jax
 import jax.numpy as jnp
 import pytest
+from marks import quick_only
 
 import jaxfrac as jf
 from jaxfrac.backends.fused import cpu
 
 LONG = 10**9
+FORCED = jf.Problem(
+    jf.Model.from_equations({"y": "sin(k*t) - y"}, {"k": 100}),
+    [1],
+    order=0.8,
+    t_end=1e7,
+    scheme=jf.schemes.get("collocation", max_steps=LONG),
+)
 JOBS = {
     "solve": lambda p: jf.solve(p, save_every=LONG, backend="fused"),
     "ensemble": lambda p: jf.ensemble(p, {"k": range(1, 41)}, save="final", backend="fused"),
+    # All the work of these two lies between two saved times, in an inner loop.
+    "solve to a tolerance": lambda p: jf.solve(FORCED, times=[1e7], backend="fused"),
+    "ensemble to a tolerance": lambda p: jf.ensemble(
+        FORCED, {"k": range(100, 140)}, save="final", backend="fused"
+    ),
 }
 
 
@@ -22,7 +35,7 @@ def laborious(t, y, p):
 
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("job", quick_only(JOBS, "solve", "ensemble", "solve to a tolerance"))
 def test_ctrl_c_ends_the_kernel(job, monkeypatch):
     call, first, ended = cpu.Compiled.__call__, threading.Lock(), []
     press = threading.Timer(0.1, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
