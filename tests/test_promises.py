@@ -11,14 +11,18 @@ import pytest
 from click.testing import CliRunner
 from marks import quick_only
 from numpy.testing import assert_allclose
+from stored_cases import CASES
 from sweeps import LORENZ, ORDERS, STORED, assert_same
 
 import jaxfrac as jf
 from jaxfrac.analysis.critical_step import CriticalStep
 from jaxfrac.analysis.equilibria import Equilibria, Equilibrium
+from jaxfrac.batch import Kernel, Members, Work
+from jaxfrac.batch.fingerprint import fingerprint
 from jaxfrac.cli import main
 from jaxfrac.fitting.result import Fit
 from jaxfrac.schemes.base import Past, System
+from jaxfrac.stepping.courses import course
 
 V1 = Path(__file__).parent / "stored" / "v1"
 JOBS = ("bifurcation", "lyapunov")
@@ -106,6 +110,28 @@ def test_each_job_resumes_its_checkpoint_of_version_1(name, tmp_path, monkeypatc
     shutil.copytree(V1 / "jobs", tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr("jaxfrac.batch.tiles.Runner._launch", None)
     assert_same(STORED[name](checkpoint=tmp_path), expected)
+
+
+@pytest.mark.filterwarnings("ignore:under atangana_baleanu")
+@pytest.mark.parametrize("name", quick_only(CASES, "delay", "pulse", "definition", "tolerance"))
+def test_each_feature_resumes_its_checkpoint_of_version_1(name, tmp_path, monkeypatch):
+    expected = CASES[name]()
+    shutil.copytree(V1 / "features", tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr("jaxfrac.batch.tiles.Runner._launch", None)
+    assert_same(CASES[name](checkpoint=tmp_path), expected)
+
+
+def test_moving_a_kernel_to_another_module_renames_no_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(course, "__module__", "jaxfrac.elsewhere")
+    shutil.copytree(V1 / "features", tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr("jaxfrac.batch.tiles.Runner._launch", None)
+    assert CASES["delay"](checkpoint=tmp_path).ok.all()
+
+
+def test_a_new_version_of_a_program_reuses_nothing():
+    work = Work("ensemble", Kernel(course), key=((), (), ()))
+    versions = (dataclasses.replace(work, version=version) for version in (1, 2, 3))
+    assert len({fingerprint(LORENZ, Members({}), each) for each in versions}) == 3
 
 
 def test_a_new_option_of_a_scheme_renames_no_checkpoint(tmp_path, monkeypatch):

@@ -1,7 +1,12 @@
-"""A name for a piece of work, which changes with anything that changes its result.
+"""The name of a checkpoint, which changes with anything that changes the work's result.
 
-Text is named by what it says, so a later release finds its checkpoint. Python code is named by its
-digest, which shows a change in anything that it reads.
+The name is a hash of a description that is spelt out here, item by item. Nothing in it comes from
+the names of Python modules, classes or fields, so the code can be rearranged and a later release
+still finds the checkpoints of an earlier one. The layout of the description must never change:
+something new is appended only to the work that has it.
+
+Typed text is described by what it says. The user's Python code is described by a digest of the
+program that it traces to, which shows a change in anything that it reads.
 """
 
 import dataclasses
@@ -18,55 +23,104 @@ from jaxfrac.batch.members import Members
 from jaxfrac.batch.work import Work
 from jaxfrac.model.equations import Expression
 from jaxfrac.model.model import digest_of
+from jaxfrac.model.splits import Split
 from jaxfrac.model.traces import digest
+from jaxfrac.model.typed import Typed
 from jaxfrac.problem import Problem
 from jaxfrac.problem.problem import is_rich
 from jaxfrac.problem.views import CLOCK, steps_by_code
+from jaxfrac.schemes.base import Scheme
+from jaxfrac.stepping.formulas import Coded
 from jaxfrac.stepping.run import run_of
 
-# The fields that format 1 names by their place. A later one counts only if it is not its default.
-_FORMAT_1 = ("states", "formulas", "terms", "history", "correction", "split", "denominator")
-_ARCS = r"\ba(rc)?(sin|cos|tan2?)\b"  # Pieces under their first name may have been miscompiled.
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, Expression):
-        return value.text
-    if isinstance(value, Mapping):
-        return dict(value)
-    if not dataclasses.is_dataclass(value):
-        raise TypeError(f"a checkpoint cannot be named by {value!r}")
-    pairs = [(x, getattr(value, x.name)) for x in dataclasses.fields(value) if x.compare]
-    later = [{x.name: item} for x, item in pairs if x.name not in _FORMAT_1 and item != x.default]
-    return [*(item for x, item in pairs if x.name in _FORMAT_1), *later]
-
-
-def _computed(problem: Problem, kernel: Kernel) -> object:
-    """Name a kernel of the core by its settings, and any other by the program that it is now."""
-    if kernel.function.__module__.startswith("jaxfrac.stepping."):
-        return kernel.settings
-    return digest(lambda: kernel.function(run_of(problem, 8), kernel.settings, *kernel.shared))
+# The options of a scheme that always count. Any other counts only if it is not at its default, so
+# that a new option renames nothing. Options are public names, and so stay as they are.
+_FIRST_OPTIONS = ("history", "correction", "split", "denominator")
+# Release 77816cf could miscompile the inverse trigonometric functions, so its results with them
+# must not be reused.
+_ARC_FUNCTIONS = r"\ba(rc)?(sin|cos|tan2?)\b"
 
 
 def fingerprint(problem: Problem, members: Members, work: Work) -> str:
     """Return the name of this work's folder in a checkpoint. The problem is a bare one."""
-    model, scheme, known = problem.model, problem.scheme, digest_of(problem.model)
-    settings, shared, more = work.key or (_computed(problem, work.kernel), work.kernel.shared, ())
-    system: list[object] = [known, model.states] if known else [model.rhs, model.splits, scheme]
-    if known and not steps_by_code(problem):  # Its digest is of f alone.
-        system += [model.splits, scheme]
-    if is_rich(problem):
-        own = problem.formulas
-        texts = [[(x, getattr(f, "text", "code")) for x, f in part] for part in own[:3]]
-        system += [model.language.outline, texts, own[3:], problem.room.links]
-    code = json.dumps([*system, settings], default=_plain)
-    code += "mended" * bool(re.search(_ARCS, code, re.IGNORECASE))
+    settings, shared, reduction = work.key or _key_from_trace(problem, work.kernel)
+    code = json.dumps([*_equations(problem), settings], default=_as_json)
+    if re.search(_ARC_FUNCTIONS, code, re.IGNORECASE):
+        code += "mended"
+
     knobs = {"t0" if knob == CLOCK else knob: values for knob, values in members.knobs.items()}
-    leaves = jax.tree.leaves((problem, {name: x[0] for name, x in knobs.items()}, shared))
-    arrays = [*map(np.asarray, leaves), *members.knobs.values()]
-    names = [scheme.name, problem.dtype.name, sorted(problem.params), [*knobs]]
-    rest = [members.paired, more, [x.shape for x in arrays]]
-    named = hashlib.sha256(json.dumps([code, names, rest]).encode())
+    first_member = [knobs[name][0] for name in sorted(knobs)]
+    numbers = [*_numbers(problem), *first_member, *jax.tree.leaves(shared), *knobs.values()]
+    arrays = [np.asarray(x) for x in numbers]
+
+    names = [problem.scheme.name, problem.dtype.name, sorted(problem.params), [*knobs]]
+    layout = [members.paired, reduction, [array.shape for array in arrays]]
+    description: list[object] = [code, names, layout]
+    if work.version > 1:
+        description.append({"version": work.version})
+
+    hashed = hashlib.sha256(json.dumps(description).encode())
     for array in arrays:
-        named.update(np.ascontiguousarray(array, "<f8").data)
-    return f"{work.name}-{named.hexdigest()[:24]}"
+        hashed.update(np.ascontiguousarray(array, "<f8").data)
+    return f"{work.name}-{hashed.hexdigest()[:24]}"
+
+
+def _key_from_trace(problem: Problem, kernel: Kernel) -> tuple[str, tuple[object, ...], tuple[()]]:
+    """Describe work that has no key of its own by the program that its kernel is now."""
+    traced = digest(lambda: kernel.function(run_of(problem, 8), kernel.settings, *kernel.shared))
+    return traced, kernel.shared, ()
+
+
+def _equations(problem: Problem) -> list[object]:
+    """Describe all of a problem that is no number."""
+    model, known = problem.model, digest_of(problem.model)
+    parts: list[object] = [known, model.states] if known else [model.rhs]
+    if not known or not steps_by_code(problem):  # Otherwise the digest covers these two.
+        parts += [model.splits, problem.scheme]
+    if is_rich(problem):
+        formulas = problem.formulas
+        by_state = [
+            [(state, getattr(formula, "text", "code")) for state, formula in pairs]
+            for pairs in (formulas.y0, formulas.order, formulas.past)
+        ]
+        derivative = [formulas.derivative, formulas.normalisation]
+        parts += [model.language.outline, by_state, derivative, problem.room.links]
+    if any(event.has_movable_times for event in model.language.events):
+        parts.append("times that meet all count")  # Release 13b58b1 counted them once.
+    return parts
+
+
+def _numbers(problem: Problem) -> list[object]:
+    params = [problem.params[name] for name in sorted(problem.params)]
+    tolerance = [] if problem.tolerance is None else [problem.tolerance]
+    return [problem.y0, problem.dy0, problem.order, problem.dt, problem.t0, *params, *tolerance]
+
+
+def _as_json(value: object) -> object:
+    """Describe an object that `json` does not know."""
+    match value:
+        case Expression():
+            return value.text
+        case Mapping():
+            return dict(value)
+        case Typed():
+            return [value.states, value.formulas]
+        case Split():
+            return [value.terms, value.denominator]
+        case Coded():
+            return [{"digest": value.digest}]
+        case Scheme():
+            return _options(value)
+    raise TypeError(f"a checkpoint cannot be named by {value!r}")
+
+
+def _options(scheme: Scheme) -> list[object]:
+    always: list[object] = []
+    changed: list[object] = []
+    for option in dataclasses.fields(scheme):
+        value = getattr(scheme, option.name)
+        if option.name in _FIRST_OPTIONS:
+            always.append(value)
+        elif value != option.default:
+            changed.append({option.name: value})
+    return always + changed

@@ -35,11 +35,15 @@ class Work:
     """A kernel, and what it takes to run it for all the members of a job.
 
     Attributes:
-        name: The label of its progress bar and of its checkpoint.
+        name: The label of its progress bar, and the stable name of its program in a checkpoint.
         lead: Returns a tile's arrays, in NumPy. It may reduce them, or run the tile again.
         tile: The size of a tile, where it must not follow the number of members or the machine.
-        key: What names its checkpoint in place of the kernel's settings and shared arrays, with
-            a third item for the arguments of `lead`. It stays as it is from release to release.
+        key: What tells its checkpoint from others of its name: the settings, the shared arrays
+            and the arguments of `lead`. It stays as it is from release to release. Work without a
+            key is known by the program that its kernel traces to, and so resumes only while that
+            stays the same.
+        version: Raised when a release changes what the program returns, as by a correction, so
+            that older checkpoints are not reused.
     """
 
     name: str
@@ -47,6 +51,12 @@ class Work:
     lead: Callable[[Tile, Kernel], Tree] = Tile.run
     tile: int | None = None
     key: tuple[object, tuple[object, ...], tuple[object, ...]] | None = None
+    version: int = 1
+
+
+def settings_key(kernel: Kernel) -> tuple[object, tuple[object, ...], tuple[object, ...]]:
+    """Return the key of work that is known by its kernel's settings, in their sequence."""
+    return kernel.settings, kernel.shared, ()
 
 
 def padded(array: ByMember, length: int) -> ByMember:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxfrac.analysis.attractors import attractors
 from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Work
+from jaxfrac.batch import Batch, Kernel, Work, settings_key
 from jaxfrac.batch.datasets import Variables, check_names
 from jaxfrac.batch.preparing import check_reach
 from jaxfrac.inputs.errors import InputError, listed
@@ -63,7 +63,8 @@ def basins(
     if not 0 < as_number("tolerance", tolerance) < 1:
         raise InputError(f"tolerance is a share, so it must lie in (0, 1), not {tolerance}.")
     check_output(grid.size * len(states) * 200, "Sweep fewer values")
-    work = Work("basins", Kernel(outline, saves))
+    kernel = Kernel(outline, saves)
+    work = Work("basins", kernel, key=settings_key(kernel))
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, saves.last)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxfrac.analysis.criteria import common_order
 from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Work
+from jaxfrac.batch import Batch, Kernel, Work, settings_key
 from jaxfrac.batch.datasets import Variables, check_names, failures
 from jaxfrac.batch.preparing import check_reach
 from jaxfrac.inputs.errors import InputError, located, true_or_false, whole_number
@@ -94,7 +94,8 @@ def check(
         )
     formulas = tuple(_formula(problem, name, text, truth=True) for name, text in regions.items())
     claims = Claims(steps, positive, formulas, function)
-    work = Work("check", Kernel(violations, claims, (np.int32(transient),)))
+    kernel = Kernel(violations, claims, (np.int32(transient),))
+    work = Work("check", kernel, key=settings_key(kernel))
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, steps)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Members, Tile, Work
+from jaxfrac.batch import Batch, Kernel, Members, Tile, Work, settings_key
 from jaxfrac.batch.datasets import FIRINGS, by_state, check_names, failures, of_firings
 from jaxfrac.batch.preparing import check_reach
 from jaxfrac.inputs.errors import one_of
@@ -53,13 +53,14 @@ def ensemble(batch: Batch, *, save_every: int = 1, save: str = "all") -> Callabl
     names, events = [*problem.model.states, *defined_names(problem)], problem.model.language.events
     check_names([*names, *grid.knobs], FIRINGS * bool(events))
     kernel = Kernel(record, saves, output=saves.size * len(problem.y0))
-    work = Work("ensemble", kernel, _final if save == "final" else Tile.run)
+    lead: Callable[[Tile, Kernel], list[ByMember]] = _final if save == "final" else Tile.run
     if problem.features or problem.model.language.define:
         room = first_room(problem, saves.last)
         kernel = Kernel(
             course, (saves, room), output=saves.size * (len(names) + 1) + room * len(events)
         )
-        work = Work("ensemble", kernel, functools.partial(_held, names, save == "final"))
+        lead = functools.partial(_held, names, save == "final")
+    work = Work("ensemble", kernel, lead, key=settings_key(kernel))
     check_output(32 * kernel.output, "Raise save_every")
     remedy = 'Raise save_every, use save="final", or sweep fewer values'
     stream = batch.place.will_stream(grid, kernel.output * problem.dtype.itemsize, remedy)

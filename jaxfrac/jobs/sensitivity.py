@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxfrac.analysis import indices
 from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Members, Work
+from jaxfrac.batch import Batch, Kernel, Members, Work, settings_key
 from jaxfrac.batch.datasets import attributes
 from jaxfrac.batch.members import read_ranges
 from jaxfrac.batch.preparing import check_reach, prepared
@@ -98,10 +98,11 @@ def sensitivity(
     batch = batch._replace(problem=problem, members=members)
     width = len(problem.model.language.places)
     kernel = Kernel(measured, (formula, measure, saves), output=saves.size * (width + 1))
+    work = Work("sensitivity", kernel, key=settings_key(kernel))
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, last)
-        values, sizes, leaps, failed_at, *report = batch.run(Work("sensitivity", kernel))
+        values, sizes, leaps, failed_at, *report = batch.run(work)
         if measure == "all" and not np.isfinite(values[:, 0]).all():  # as log(y), from y = 0
             values[:, 0] = np.nan
         ok = (failed_at < 0) & np.isfinite(values[:, int(measure == "all") :]).all(axis=1)

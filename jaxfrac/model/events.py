@@ -34,6 +34,11 @@ class Event:
         return [x for x in (self.every, self.first, *self.at) if isinstance(x, Expression)]
 
     @property
+    def has_movable_times(self) -> bool:
+        """Whether one of its times follows the parameters, and so may meet another."""
+        return len(self.at) > 1 and isinstance(self.at[-1], Expression)
+
+    @property
     def formulas(self) -> list[Formula]:
         """Those of its formulas that may follow the states."""
         return [*(x for _, x in self.sets), *filter(None, [self.when])]
