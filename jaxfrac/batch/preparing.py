@@ -1,5 +1,7 @@
 """Check a problem's features for the members of a job, and make room for them all."""
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -14,8 +16,11 @@ from jaxfrac.problem.features import Feature
 from jaxfrac.problem.problem import is_rich
 from jaxfrac.problem.reach import earliest, is_covered
 from jaxfrac.problem.systems import Room, delays_of, order_at
+from jaxfrac.stepping.history_error import MOST_ERROR, history_error, needs_measuring
 
 _SAMPLE, _TIMES = 2**16, 4096  # A member or a time that these miss fails in the run.
+_MEASURED_MEMBERS = 16  # at which the history of the user's own scheme is measured
+_PROMISED_ERROR = 1e-9  # of the fast history, by the manual
 
 
 def prepared(problem: Problem, members: Members) -> Problem:
@@ -37,9 +42,14 @@ def prepared(problem: Problem, members: Members) -> Problem:
 
 
 def check_reach(problem: Problem, members: Members, steps: int, span: Numbers = None) -> None:
-    """Refuse a run of so many steps, or of a `span`, that outlasts an input or a variable order."""
+    """Refuse a run of so many steps, or of a `span`, that outlasts what it needs.
+
+    That is its inputs, the range of a variable order, and the accuracy of its history.
+    """
     if is_traced([problem, span]):
         return
+    if needs_measuring(problem.scheme):
+        _check_history(problem, members, steps)
     dt = members.knobs.get("dt", np.asarray(problem.dt)).max()  # type: ignore[call-overload]
     exact = span is not None or (problem.scheme.adapts and problem.t_end is None)
     end = float(problem.t0 + (steps * dt if span is None else span))
@@ -63,3 +73,19 @@ def check_reach(problem: Problem, members: Members, steps: int, span: Numbers = 
                     f"{problem.model.states[state]} is {along[member, i, state]:.6g} "
                     f"at t = {times[i]:.6g}."
                 )
+
+
+def _check_history(problem: Problem, members: Members, steps: int) -> None:
+    some = members.sample(min(members.size, _MEASURED_MEMBERS))
+    with jax.ensure_compile_time_eval():
+        errors = some.each(problem, lambda member: history_error(member, steps))
+    error = errors.max()
+    cause = (
+        f'the fast history represents the weights of the scheme "{problem.scheme.name}" over '
+        f"{steps:,} steps only to {error:.1g}, as its decaying exponentials cannot follow "
+        'them. Give the scheme history="direct", which sums them exactly.'
+    )
+    if not error <= MOST_ERROR:
+        raise InputError(cause)
+    if error > _PROMISED_ERROR and errors.dtype == np.float64:
+        warnings.warn(cause, stacklevel=6)

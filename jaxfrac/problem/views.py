@@ -17,7 +17,7 @@ from jaxfrac.problem.formulas import Code
 from jaxfrac.problem.knobs import BY_STATE, Knob
 from jaxfrac.problem.problem import Problem, altered, followed, is_rich
 from jaxfrac.problem.systems import system_of
-from jaxfrac.schemes.base import Past
+from jaxfrac.schemes.base import Past, is_built_in
 
 CLOCK = Knob(".t0")  # Members may start at their own times, though a parameter be called t0.
 
@@ -86,8 +86,8 @@ def has_code(problem: Problem) -> bool:
 def steps_by_code(problem: Problem) -> bool:
     """Say whether its scheme does, in itself, its options or the model's splits."""
     parts = [*split_formulas(problem.model), *jax.tree.leaves(dict(problem.scheme.options))]
-    own = type(problem.scheme).__module__.startswith("jaxfrac.")
-    return not own or any(callable(x) and not isinstance(x, Expression) for x in parts)
+    has_function = any(callable(x) and not isinstance(x, Expression) for x in parts)
+    return has_function or not is_built_in(problem.scheme)
 
 
 def bare(problem: Problem) -> Problem:

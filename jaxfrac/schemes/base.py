@@ -18,8 +18,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import ArrayLike
 
 from jaxfrac.inputs.errors import one_of
-from jaxfrac.inputs.shapes import Numbers, Row, Scalar, States, Step, Tree
-from jaxfrac.memory.history import HISTORIES, Convolution
+from jaxfrac.inputs.shapes import Numbers, Row, Scalar, States, Step, Tree, Truth
+from jaxfrac.memory.history import HISTORIES, Convolution, History, SummedByParts, is_memoryless
 from jaxfrac.model import Model, Params
 from jaxfrac.model.derivatives import tamed
 from jaxfrac.model.model import evaluate
@@ -210,3 +210,26 @@ class ConvolutionScheme(Scheme):
 
     def __post_init__(self) -> None:
         self._choose("history", HISTORIES)
+
+
+def is_built_in(scheme: Scheme) -> bool:
+    """Say whether a scheme is one of jaxfrac's, whose properties its tests have established."""
+    return type(scheme).__module__.startswith("jaxfrac.")
+
+
+def history_type(scheme: Scheme) -> type[History]:
+    """Return the way in which a scheme's convolutions are summed."""
+    name = getattr(scheme, "history", "fast")
+    weights_may_grow = scheme.orders == "(0, 2)" or not is_built_in(scheme)
+    return SummedByParts if name == "fast" and weights_may_grow else HISTORIES[name]
+
+
+def is_one_step_at_order_1(scheme: Scheme, stepper: Stepper) -> Truth | bool:
+    """Say whether a scheme needs no past at order 1, as a power-law kernel does not.
+
+    Of the user's own scheme, its weights tell. One that keeps its past in another way must say so
+    by its trait `forgets`.
+    """
+    if is_built_in(scheme) or scheme.forgets:
+        return True
+    return is_memoryless(stepper.convolutions) if stepper.convolutions else not scheme.memory

@@ -11,11 +11,12 @@ import numpy as np
 from jax import lax
 
 from jaxfrac.inputs.shapes import Function, Rows, Scalar, Step, Steps, Tree, Truth
-from jaxfrac.memory.history import HISTORIES, Store
+from jaxfrac.memory.history import Store
 from jaxfrac.problem import system_of
 from jaxfrac.problem.reach import within_inputs
-from jaxfrac.schemes.base import State, Stepper, System
+from jaxfrac.schemes.base import State, Stepper, System, history_type
 from jaxfrac.stepping.guards import guarded, unguarded
+from jaxfrac.stepping.history_error import MOST_ERROR, history_error, needs_measuring
 from jaxfrac.stepping.memory import Memory
 from jaxfrac.stepping.run import Run
 from jaxfrac.stepping.samples import watched
@@ -95,6 +96,8 @@ def fold(run: Run, observer: Observer) -> tuple[Tree, ...]:
 
     state = call(stepper.start, run.start)
     sound = jnp.isfinite(run.y0).all() & within_inputs(run.problem, observer.last * system.dt)
+    if run.guard and needs_measuring(run.problem.scheme):  # A traced problem was not refused.
+        sound &= history_error(run.problem, system.steps) <= MOST_ERROR
     store = memory.start(*state[:2])
     now = _Carry(state, store, tape.ring, None, jnp.int32(0), jnp.where(sound, NEVER, 0))
     unseen = 0 if run.cut else max(observer.first - 1, 0) // run.block * run.block
@@ -105,7 +108,7 @@ def fold(run: Run, observer: Observer) -> tuple[Tree, ...]:
 
 
 def _memory(run: Run, system: System, stepper: Stepper, call: Function) -> Memory:
-    kind, rows = HISTORIES[getattr(run.problem.scheme, "history", "fast")], stepper.convolutions
+    kind, rows = history_type(run.problem.scheme), stepper.convolutions
     return Memory(kind(rows, system.order, system.steps, run.block, call) if rows else None)
 
 

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxfrac.inputs.shapes import Scalar, States, Step, Tree
 from jaxfrac.memory.weights import trapezoid_weights
-from jaxfrac.schemes.base import Past, Scheme, State, Stepper, System
+from jaxfrac.schemes.base import Past, Scheme, State, Stepper, System, is_one_step_at_order_1
 from jaxfrac.stepping.aftermath import Aftermath, aftermath
 
 Build = Callable[[System], Stepper]
@@ -62,6 +62,7 @@ class Sequels:
         whole = past._replace(y0=past.y0 + old.base + old.offsets[0])
         anew = Past(self.state.y, tuple(first * self.state.value for first in self._firsts))
         forgets = (self.system.order == 1) & (old.jumps > 0)
+        forgets &= is_one_step_at_order_1(self.scheme, self.stepper)
         short = jax.tree.map(lambda *x: jnp.where(forgets, *x), anew, whole)
         # The scheme's factor of each sum depends on the order too, and meets only the short sum.
         order, sums = self.system.order, []

@@ -16,10 +16,11 @@ from jaxtyping import Float, Int
 
 from jaxfrac.inputs.shapes import Function, Scalar, States, Step, Steps, Tree, Truth
 from jaxfrac.memory.history import Store, product
+from jaxfrac.memory.householder import householder_qr
 from jaxfrac.model.derivatives import tamed
 from jaxfrac.problem import system_of
 from jaxfrac.problem.features import Feature
-from jaxfrac.schemes.base import Past, State, Stepper, System
+from jaxfrac.schemes.base import Past, State, Stepper, System, is_one_step_at_order_1
 from jaxfrac.stepping.fold import Observer, fold
 from jaxfrac.stepping.jumps import differentiable
 from jaxfrac.stepping.run import Run
@@ -58,7 +59,9 @@ def with_tangents(run: Run, count: int, marks: Int[Array, " mark"]) -> Run:
     """Return the run with `count` tangents, renormalised after each block and at each mark."""
     problem, states, restarts = run.problem, len(run.problem.y0), run.origin is not None
     start, tape = run.start, run.tape(run.horizon or 1)
+    plain = problem.scheme.build(system_of(problem, 1))
     classical = (system_of(problem, 1).order == 1) & (Feature.VARIABLE not in problem.features)
+    classical &= is_one_step_at_order_1(problem.scheme, plain)
     directions = _directions(min(count, states), states, start.dtype)
     if restarts and count == states:  # as the literature starts
         directions = np.eye(count, dtype=start.dtype)
@@ -84,7 +87,6 @@ def with_tangents(run: Run, count: int, marks: Int[Array, " mark"]) -> Run:
         ahead = jnp.where(marks > done, marks, marks[-1]).min() - done
         return jnp.minimum(ahead, run.cut(done)) if run.cut else ahead
 
-    plain = run.problem.scheme.build(system_of(problem, 1))
     if problem.scheme.memory and not plain.convolutions and not restarts:  # The same, for it all.
         run = run._replace(origin=lambda done: jnp.where(classical.all(), done, 0))
     memory = problem.scheme.memory or bool(plain.convolutions) or bool(tape.sampled)
@@ -227,7 +229,7 @@ def _mixed(mix: Mix, axis: int, pair: Pair) -> Pair:
 def _directions(count: int, states: int, dtype: np.dtype) -> Float[np.ndarray, "tangent state"]:
     """Return orthonormal rows in general position: an axis may lie in an invariant subspace."""
     random = np.random.RandomState(0).standard_normal((states, count))
-    return np.linalg.qr(random)[0].T.astype(dtype)
+    return householder_qr(random).q.T.astype(dtype)
 
 
 class Tangents(NamedTuple):

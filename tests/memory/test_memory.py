@@ -36,7 +36,8 @@ def test_weights_keep_their_digits_at_every_lag(function):
 def test_sums_of_exponentials_fit_a_million_lags(function):
     basis, lags = basis_for(10**6), np.unique(np.round(np.geomspace(1, 1e6, 3000)))
     decays, widths = np.exp(-np.outer(lags - 1, basis.rates)), np.gradient(lags)
+    project, expand = basis.of_weights
     for order in orders(function):
-        amplitudes = (np.asarray(function(basis.lags, order)) @ basis.project) @ basis.expand
+        amplitudes = (np.asarray(function(basis.lags, order)) @ project) @ expand
         exact = np.asarray(function(lags, order))
         assert np.abs(decays @ amplitudes - exact) @ widths < 2e-11 * (exact @ widths)
