@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxfrac.analysis.corrections import newton_correction
 from jaxfrac.analysis.lasting import in_the_past, least_orders, stored
 from jaxfrac.analysis.totals import Weights, conserved, echelon, largest, may_conserve
 from jaxfrac.batch import Members
@@ -21,6 +22,13 @@ from jaxfrac.problem.views import bare, knobs_of_f
 from jaxfrac.schemes.base import System
 
 _ITERATIONS = 120
+_POLISHING_STEPS = 4  # These are taken though the residual is down to rounding. Two mostly do.
+_CONVERGED = 1e-9  # A correction below this share of each state leaves no doubt of the root.
+_MOST_UNCERTAIN = 1e-2  # Rounding may leave the place of a simple root open by this share at most.
+_SLOPES_VANISH = 10  # Slopes that grow by this factor within 1% of a root show that it is multiple.
+_DIP = 1e-6  # f at a root over f 1% away. Rounding leaves 1e-14 of a simple root, 1e-8 of a fourth.
+# Terms that change more than so, when the states change fourfold, grow faster than a ninth power.
+_EXPONENTIAL = 1e6
 
 Point = Float[np.ndarray, " state"]
 Points = Float[np.ndarray, "point state"]
@@ -180,17 +188,23 @@ class Equation(NamedTuple):
 
     @np.errstate(all="ignore")
     def holds(self, y: Points) -> Flags:
-        """Say which points are roots: their residual is no more than rounding explains."""
+        """Say which points are roots: both the residual and Newton's correction are rounding."""
         (f, jacobian, terms), (*_, beside) = self.with_totals(y), self.with_totals(1.01 * y)
-        allowed = 1e-11 * terms + 1e-13 * np.nan_to_num(beside)  # The second is for a double root.
-        least = np.abs(y).min(axis=1, keepdims=True, where=y != 0, initial=1)
         slopes = np.where(np.abs(jacobian) < 1e30, jacobian, 0)  # That of √0 excuses nothing.
-        allowed += 1e-15 * times(slopes, (y == 0) * least)  # as in sin(π + 0)
+        hidden = 1e-15 * times(slopes, (y == 0) * _least(y))  # as in sin(π + 0)
         if self.totals.size:  # Births may cancel deaths, and so be absent from the Jacobian.
-            allowed[:, : y.shape[1]] += 1e-15 * at_points(_sample, self.problem, self.knobs, y)[1]
-        small = np.abs(f) <= min(_rounding() / np.finfo(float).eps, 1e6) * allowed
+            hidden[:, : y.shape[1]] += 1e-15 * at_points(_sample, self.problem, self.knobs, y)[1]
+        # At a multiple root the slopes vanish, and those beside it show the size of the terms.
+        beside = np.nan_to_num(beside, posinf=0)
+        allowed = _coarseness() * (1e-11 * terms + 1e-13 * beside + hidden)
+        small = (np.abs(f) <= allowed) & np.isfinite(allowed)
         in_reach = np.abs(y) < np.maximum(1e15, 1e6 * self.scale)
-        return (small & np.isfinite(allowed)).all(axis=1) & in_reach.all(axis=1)
+        found = small.all(axis=1) & in_reach.all(axis=1)
+        if (rows := np.flatnonzero(found)).size:
+            some = self.rows(rows)
+            residuals = _Residuals(*(x[rows] for x in (f, jacobian, terms, beside, hidden)))
+            found[rows] = _is_located(some, y[rows], residuals) & _dips(some, y[rows], residuals)
+        return found
 
     @np.errstate(all="ignore")
     def solve(self, starts: Points) -> Points:
@@ -198,9 +212,12 @@ class Equation(NamedTuple):
         # Optimistix's Newton cannot step back into f's domain: with a √v, 9% of its starts converge
         # to our 81%, and a sweep has only 16 for each member. Elsewhere it finds the same roots.
         y, change, active = starts.astype(float), np.zeros(starts.shape), np.arange(len(starts))
+        polished = np.zeros(len(starts), int)
         for _ in range(_ITERATIONS):
             old = y[active]
-            step = _newton_step(self.rows(active), old)
+            step, resting = _newton_step(self.rows(active), old)
+            polished[active] += resting
+            step[resting & (polished[active] > _POLISHING_STEPS)] = 0
             outside = ~np.isfinite(step).all(axis=1, keepdims=True)  # Then take half back.
             new = old + np.where(outside, -change[active] / 2, step)
             y[active] = np.where(np.abs(new) < 1e-13 * np.abs(old) + 1e-60, 0, new)
@@ -245,6 +262,11 @@ def _rounding() -> float:
     return float(jnp.finfo(jax.dtypes.result_type(float)).eps)
 
 
+def _coarseness() -> float:
+    """Return the factor by which the tolerances for float64 widen, if JAX has that turned off."""
+    return min(_rounding() / float(np.finfo(float).eps), 1e6)
+
+
 def between(a: Points, b: Points) -> Points:
     return 0.382 * a + 0.618 * b  # Not the middle, where symmetry may put a third root.
 
@@ -253,13 +275,104 @@ def times(matrices: Matrices, vectors: Points) -> Points:
     return np.einsum("nij,nj->ni", np.abs(matrices), np.abs(vectors))
 
 
-def _newton_step(equation: Equation, y: Points) -> Points:
-    """Return the step that solves the linearised equation; the shortest, if that is singular."""
+class _Residuals(NamedTuple):
+    """The residuals at some points, with what bounds their rounding.
+
+    Attributes:
+        terms: |J||y|, the size of the terms that the slopes show.
+        beside: The same, 1% further out.
+        hidden: The rounding of terms that the slopes do not show.
+    """
+
+    f: Points
+    jacobian: Matrices
+    terms: Points
+    beside: Points
+    hidden: Points
+
+
+def _least(y: Points) -> Float[np.ndarray, "point 1"]:
+    """Return the size of each point's least state that is not 0, and at most 1."""
+    return np.abs(y).min(axis=1, keepdims=True, where=y != 0, initial=1)
+
+
+def _square_rows(equation: Equation, y: Points, terms: Points) -> Marks:
+    """Choose a row for each state. A total takes the place of the equation with most rounding."""
+    own = echelon(equation.weights(y), terms[:, : y.shape[1]])[1]
+    return np.hstack([~own.any(axis=1), own.any(axis=2)])
+
+
+def _is_located(equation: Equation, y: Points, residuals: _Residuals) -> Flags:
+    """Say where Newton's correction is no more than the rounding of f explains.
+
+    A singular Jacobian gives no correction. It belongs to a multiple root or a continuum, unless
+    rounding has made it singular by hiding the smaller terms.
+    """
+    kept = _square_rows(equation, y, residuals.terms)
+    f, terms, beside = (
+        x[kept].reshape(y.shape) for x in (residuals.f, residuals.terms, residuals.beside)
+    )
+    jacobian = residuals.jacobian[kept].reshape(*y.shape, -1)
+    size = np.where(y == 0, equation.scale, np.abs(y))
+    correction = newton_correction(f, jacobian, size, _rounding())
+    noise = 4 * _rounding() * terms + _coarseness() * 1e-13 * np.maximum(beside - 1.1 * terms, 0)
+    if equation.totals.size:
+        noise += _coarseness() * residuals.hidden[kept].reshape(y.shape)
+    uncertainty = np.minimum(times(correction.sensitivity, noise), _MOST_UNCERTAIN * size)
+    close = np.abs(correction.step) <= _coarseness() * _CONVERGED * size + uncertainty
+    located = correction.regular & close.all(axis=1)
+    multiple = (beside > _SLOPES_VANISH * terms).any(axis=1)
+    if (rows := np.flatnonzero(~located & (multiple | ~correction.regular))).size:
+        located[rows] = ~_is_swamped(equation.rows(rows), y[rows], residuals.f[rows])
+    return located
+
+
+def _is_swamped(equation: Equation, y: Points, f: Points) -> Flags:
+    """Say where one term of an equation has grown so large that its rounding may hide the others.
+
+    The signs of that are terms far larger than at y/4 or at 4y, as an exponential's are, or a
+    residual that exceeds all the terms at states of the usual size.
+    """
+    exact = (f == 0) & (equation.with_totals(y)[2] == 0)
+    y = np.where(y == 0, _least(y), y)
+    lower, own, higher = (equation.with_totals(factor * y)[2] for factor in (0.25, 1, 4))
+    milder = np.fmin(lower, higher)
+    exponential = (milder > 0) & (own > _EXPONENTIAL * milder)
+    usual = np.broadcast_to(np.maximum(equation.scale, 1), y.shape)
+    usual_f, _, usual_terms = equation.with_totals(usual)
+    outsized = (usual_terms > 0) & (np.abs(f) > np.abs(usual_f) + usual_terms)
+    return ((exponential & ~exact) | outsized).any(axis=1)
+
+
+def _dips(equation: Equation, y: Points, residuals: _Residuals) -> Flags:
+    """Say where f is far smaller at the point than 1% to either side, as it is at a root.
+
+    A steep slope seems to excuse any residual at a pole, and so it does for 2 + sin x at x = 10¹⁵.
+    On a plateau, as of 1/(1 + e^−x) − 1, f rounds to 0 all around although it has a slope.
+    """
+    states = y.shape[1]
+    uneven = 0.01 * np.sqrt(np.arange(2, states + 2) / (states + 1.5))  # No difference stays 0.
+    around, plateau = np.full(residuals.f.shape, np.nan), np.zeros(y.shape, bool)
+    for side in (1, -1):
+        f, _, terms = equation.with_totals(y * (1 + side * uneven))
+        around = np.fmax(around, np.abs(f))
+        plateau |= ((f == 0) & (terms > 0))[:, :states]
+    plateau &= ~equation.weights(y).any(axis=1)  # A total's terms may cancel everywhere.
+    most = _coarseness() ** 0.5 * _DIP * around + _coarseness() * residuals.hidden
+    shallow = (np.abs(residuals.f) > most)[:, :states]
+    return ~(shallow | plateau).any(axis=1)
+
+
+def _newton_step(equation: Equation, y: Points) -> tuple[Points, Flags]:
+    """Return the step that solves the linearised equation; the shortest, if that is singular.
+
+    Also say where the residual is down to rounding. There the step is 0, unless a regular Jacobian
+    shows that the root is still some way off.
+    """
     (f, jacobian, terms), states = equation.with_totals(y), y.shape[1]
-    resting = (np.abs(f) <= 4 * _rounding() * terms).all(axis=1, keepdims=True)
-    if equation.totals.size:  # Each total takes the place of the equation with most rounding.
-        own = echelon(equation.weights(y), terms[:, :states])[1]
-        kept = np.hstack([~own.any(axis=1), own.any(axis=2)])
+    resting = (np.abs(f) <= 4 * _rounding() * terms).all(axis=1)
+    if equation.totals.size:
+        kept = _square_rows(equation, y, terms)
         f, jacobian = f[kept].reshape(y.shape), jacobian[kept].reshape(*y.shape, states)
     size = np.where(y == 0, equation.scale, np.abs(y))
     matrix = jacobian * size[:, None]
@@ -274,7 +387,12 @@ def _newton_step(equation: Equation, y: Points) -> Points:
     step[singular] = transposed @ step[singular]
     step = step[..., 0] * size
     step /= np.maximum(1, largest(step / (np.abs(y) + equation.scale), 1) / 4)
-    return np.where(resting, 0, np.where(sound[:, None], step, np.nan))
+    off = resting & (np.abs(step) > _coarseness() * _CONVERGED / 100 * size).any(axis=1)
+    if off.any():
+        off[off] = newton_correction(f[off], jacobian[off], size[off], _rounding()).regular
+    step[~sound] = np.nan
+    step[resting & ~off] = 0
+    return step, resting
 
 
 def scattered(scale: Point, count: int, box: Box | None = None) -> Points:

@@ -150,6 +150,17 @@ def distinct_members(members: Equation) -> tuple[Equation, Int[np.ndarray, " poi
     return members.rows(firsts), groups
 
 
+def _has_faded(equation: Equation, roots: Points, origins: Points) -> Flags:
+    """Say where a rate that acts at the origin is 0 all around the root, as e^−x is far out."""
+    flat = (equation(roots)[1] == 0).all(axis=2)
+    if not flat.any():
+        return flat.any(axis=1)
+    shift = 1e-3 * scale_of(roots) * np.linspace(1, 2, roots.shape[1])
+    for beside in (roots + shift, roots - shift):
+        flat &= (equation(beside)[1] == 0).all(axis=2)
+    return (flat & (equation(origins)[1] != 0).any(axis=2)).any(axis=1)
+
+
 def nearest_roots(
     equation: Equation, point: Point, fits: Callable[[Equation, Points], Flags] | None = None
 ) -> Points:
@@ -162,6 +173,9 @@ def nearest_roots(
     def best_of(starts: Float[np.ndarray, "start member state"]) -> Points:
         repeated = equation.rows(np.tile(np.arange(members), len(starts)))
         roots = repeated.solve(starts.reshape(-1, states))
+        if (rows := np.flatnonzero(np.isfinite(roots[:, 0]))).size:
+            origins = np.broadcast_to(point, starts.shape).reshape(-1, states)[rows]
+            roots[rows[_has_faded(repeated.rows(rows), roots[rows], origins)]] = np.nan
         if fits and (rows := np.flatnonzero(np.isfinite(roots[:, 0]))).size:
             roots[rows[~fits(repeated.rows(rows), roots[rows])]] = np.nan
         return nearest_of(roots.reshape(starts.shape), point)
