@@ -11,6 +11,7 @@ import xarray as xr
 from jaxfrac.analysis import walls
 from jaxfrac.analysis.curves import Curve
 from jaxfrac.analysis.roots import Box
+from jaxfrac.analysis.scheme_on_branches import scheme_warning
 from jaxfrac.analysis.search import MOST_ROOTS, check_autonomous, read_box
 from jaxfrac.analysis.special_points import Marked, distinct, with_special_points
 from jaxfrac.analysis.tracing import reversed_, traced
@@ -43,6 +44,8 @@ def continuation(
     batch: Batch, knob: str, *, between: object, box: object = None
 ) -> Callable[[], xr.Dataset]:
     """Follow every branch of equilibria, or of a map's fixed points, along a knob.
+
+    Stability is that of the system itself. A warning says where the scheme, at this dt, differs.
 
     Args:
         knob: A parameter, which may be a delay; an order; or a start, which moves conserved totals.
@@ -120,12 +123,15 @@ def _followed(
         warnings.warn(
             f"a branch could not be followed past {knob} = {listed(dict.fromkeys(stops), 6)}. "
             "There f or a conserved total may jump, or f may leave its domain or lose its digits.",
-            stacklevel=5,
+            stacklevel=4,
         )
     inside = walls.is_inside(points.x, box)
     cuts = np.flatnonzero(np.diff(points.branch) | np.diff(inside)) + 1
     runs = np.split(np.arange(len(inside)), cuts)
-    return [points.pick(rows) for rows in runs if inside[rows[0]] and len(rows) > 1], special
+    lines = [points.pick(rows) for rows in runs if inside[rows[0]] and len(rows) > 1]
+    if text := scheme_warning(curve, lines, high - low):
+        warnings.warn(text, stacklevel=4)
+    return lines, special
 
 
 def _variables(problem: Problem, lines: list[Marked], special: Marked | None) -> Variables:

@@ -1,5 +1,7 @@
 """Branches and special points against closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 from marks import quick_only
@@ -12,6 +14,7 @@ from jaxfrac.cli import main
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("error")
 MAP = {"scheme": "map", "dt": None}
+STIFF = {"tolerance": 1e-6}  # A fixed step would be unstable there, which draws a warning.
 
 
 def problem(model, y0, **settings):
@@ -77,7 +80,8 @@ CASES = {
         problem({"x": "x*exp(p*(1 - x/1e8))"}, [1e6], **MAP), "p", (0, 3), 2, [("flip", 2)]
     ),
     "a threshold far below the range": (
-        problem({"I": "p*I*(1e9 - I) - 0.1*I"}, [1]), "p", (0, 1), 2, [("branch", 1e-10)]
+        problem({"I": "p*I*(1e9 - I) - 0.1*I"}, [1], **STIFF), "p", (0, 1), 2,
+        [("branch", 1e-10)],
     ),
     "a near miss": (problem({"x": "1e-6 + (x - 2)*(p - x)"}, [0.1]), "p", (0, 3), 2, []),
     "imported cases": (problem({"I": "1e-9 + p*I*(1 - I) - I"}, [0.1]), "p", (0, 3), 2, []),
@@ -140,7 +144,7 @@ def test_a_fold_at_a_corner():
 @slow
 def test_where_there_is_nothing_to_follow():
     with pytest.warns(UserWarning, match="could not be followed past p = "):
-        found = jf.continuation(problem({"x": "p - sqrt(x)"}, [1]), "p", between=(-1, 1))
+        found = jf.continuation(problem({"x": "p - sqrt(x)"}, [1], **STIFF), "p", between=(-1, 1))
     assert found.sizes["branch"] == 1 and found.value.min() >= 0
     assert not jf.equilibria(problem({"x": "-1 - sqrt(x)"}, [1]))
     found = jf.continuation(problem({"x": "p + x^2"}, [1]), "p", between=(1, 2))
@@ -191,3 +195,32 @@ def test_branches_over_a_diagram(tmp_path, monkeypatch):
 def test_bad_input(no_compiling, name, knob, between, message):
     with pytest.raises(jf.InputError, match=message):
         jf.continuation(CASES[name][0], knob, between=between)
+
+
+def logistic_differences(equation="p*x*(1 - x)"):
+    return problem({"x": equation}, [0.4], order=0.7, dt=1, scheme="grunwald_letnikov")
+
+
+def test_a_warning_says_where_a_difference_map_has_flipped():
+    with pytest.warns(UserWarning, match="a stable branch is unstable for p") as caught:
+        found = jf.continuation(logistic_differences(), "p", between=(1, 2.5))
+    low, high = re.search(r"about (\S+) to (\S+)\. ", str(caught[0].message)).groups()
+    assert (float(low), float(high)) == pytest.approx((2**0.7, 2.5), abs=0.01)
+    assert caught[0].filename == __file__
+    assert (found.stable == (found.x > 0.5)).all() and not found.at.size  # as in the system
+    jf.continuation(logistic_differences(), "p", between=(1, 1.6))  # Before the flip, it is silent.
+
+
+@slow
+def test_a_warning_says_where_a_scheme_damps_an_unstable_focus():
+    damped = problem(jf.models.brusselator, (1, 1), order=0.9, dt=0.5, scheme="l1")
+    with pytest.warns(UserWarning, match="an unstable branch is stable for b"):
+        jf.continuation(damped, "b", between=(1, 4))
+    run = jf.solve(damped.replace(b=2.4, steps=2000))  # The system's Hopf point is at 2.31.
+    assert np.ptp(run["x"][-100:]) < 1e-3
+
+
+@slow
+def test_a_warning_says_that_a_difference_map_with_a_delay_is_untested():
+    with pytest.warns(UserWarning, match="no test of that"):
+        jf.continuation(logistic_differences("p*x*(1 - x(t - 1))"), "p", between=(0.1, 2))
