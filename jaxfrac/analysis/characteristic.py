@@ -15,7 +15,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxfrac.analysis.lasting import least_orders, of_row, row_at_rest
 from jaxfrac.analysis.roots import Equation, Flags, Matrices, Points, one_sided_jacobian, times
-from jaxfrac.analysis.totals import echelon
+from jaxfrac.analysis.totals import Weights, echelon
 from jaxfrac.batch.points import at_points
 from jaxfrac.inputs.errors import InputError
 from jaxfrac.problem import Problem
@@ -32,14 +32,29 @@ def _delayed(problem: Problem, y: Array) -> tuple[Array, Array]:
     return slopes[:, len(y) :], delays_of(problem)
 
 
-def linearised(equation: Equation, y: Points) -> tuple[Matrices, Matrices, Points, np.ndarray]:
-    """Return the Jacobian at rest, the slopes in each delayed state, the delays and the sources."""
+class Linearised(NamedTuple):
+    """Linear equations with delays, at many points.
+
+    Attributes:
+        jacobian: That at rest, where each delayed state counts as the state itself.
+        slopes: Those in each delayed state.
+        sources: Marks the state that each delay reads, by a 1.
+    """
+
+    jacobian: Matrices
+    slopes: Float[np.ndarray, "point state delay"]
+    delays: Float[np.ndarray, "point delay"]
+    sources: Float[np.ndarray, "delay state"]
+
+
+def linearised(equation: Equation, y: Points) -> Linearised:
+    """Linearise the equation at the points `y`."""
     sources = np.eye(y.shape[1])[equation.problem.model.language.sources]
     if not len(sources):
-        return equation(y)[1], np.zeros((*y.shape, 0)), np.zeros((len(y), 0)), sources
+        return Linearised(equation(y)[1], np.zeros((*y.shape, 0)), np.zeros((len(y), 0)), sources)
     slopes, delays = at_points(_delayed, equation.problem, equation.knobs, y)
     slopes = slopes * ~equation.absent[..., None] * ((~equation.absent) @ sources.T)[:, None]
-    return equation(y)[1], slopes.astype(float), delays.astype(float), sources
+    return Linearised(equation(y)[1], slopes.astype(float), delays.astype(float), sources)
 
 
 def _power(log: np.ndarray) -> np.ndarray:
@@ -157,15 +172,29 @@ def roots_to_the_right(
 
     Where `floor` is above 0 there is a root at 0, which stands for all with |s|^α below that.
     """
-    jacobian, slopes, delays, sources = linearised(equation, y)
+    linear, order = linearised(equation, y), np.broadcast_to(equation.order, y.shape)
+    totals = echelon(equation.weights(y), times(linear.jacobian, y), order)
+    return count_roots(linear, order, totals, floor, margin)
+
+
+@np.errstate(all="ignore")
+def count_roots(
+    linear: Linearised,
+    order: Points,
+    conserved: tuple[Weights, np.ndarray],
+    floor: Logs,
+    margin: float,
+) -> tuple[Rows, Logs]:
+    """Do as `roots_to_the_right` for linear equations, whose totals are as `echelon` gives them."""
+    jacobian, slopes, delays, sources = linear
+    (totals, own), (points, states), angle = conserved, order.shape, np.pi / 2 - margin
     sound = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(slopes).all(axis=(1, 2))
-    jacobian[~sound], slopes[~sound], states = -np.eye(y.shape[1]), 0, y.shape[1]
-    order, angle = np.broadcast_to(equation.order, y.shape), np.pi / 2 - margin
+    jacobian = np.where(sound[:, None, None], jacobian, -np.eye(states))
+    slopes = np.where(sound[:, None, None], slopes, 0)
     # Beyond `high`, the determinant is within a quarter turn of that of diag(s^α).
     sizes = np.abs(jacobian - slopes @ sources) + np.abs(slopes) @ sources
     radius = np.abs(np.linalg.eigvals(sizes)).max(axis=1, keepdims=True)
     high = (np.log(2 * states * np.where(radius > 0, radius, 1)) / order).max(axis=1)
-    totals, own = echelon(equation.weights(y), times(jacobian, y), order)
     lowered = own.swapaxes(1, 2) @ least_orders(totals, order)[..., None]
     weights = np.eye(states) * (lowered == 0) + own.swapaxes(1, 2) @ totals
     net = weights @ slopes
@@ -182,7 +211,7 @@ def roots_to_the_right(
     low = np.minimum(high, 0) - 230 / powers.min(axis=(1, 2), where=powers > 0, initial=1)
     low = np.where(floor > 0, np.minimum((np.log(floor)[:, None] / order).max(axis=1), high), low)
     arc = low[:, None] + 1j * np.linspace(0, angle, states + 2)
-    around = np.angle(_directions(matrix, np.arange(len(y)), arc))
+    around = np.angle(_directions(matrix, np.arange(points), arc))
     around = np.diff(np.unwrap(around)).sum(axis=1)
     turns, narrowest = _turned(matrix, low, high, angle)
     count = (angle * (order.sum(axis=1) - lowered.sum(axis=(1, 2))) - around - turns) / np.pi
@@ -198,13 +227,18 @@ def roots_to_the_right(
 
 def multipliers_with_delays(equation: Equation, y: Points) -> Complex[np.ndarray, "point root"]:
     """Return those of a map that keeps its past as further states, with 0 for each total."""
-    jacobian, slopes, delays, sources = linearised(equation, y)
-    lags, (count, states) = np.rint(np.nan_to_num(delays)).astype(int), y.shape
+    return map_multipliers(linearised(equation, y), equation.weights(y).any(axis=2).sum(axis=1))
+
+
+def map_multipliers(linear: Linearised, conserved: Rows) -> Complex[np.ndarray, "point root"]:
+    """Do as `multipliers_with_delays` for linear increments, with so many totals at each point."""
+    jacobian, slopes, delays, sources = linear
+    lags, (count, states) = np.rint(np.nan_to_num(delays)).astype(int), jacobian.shape[:2]
     size = states + lags.sum(axis=1).max(initial=0)
     if size > _LONGEST_MAP:
         raise InputError(f"the delays of a map may span {_LONGEST_MAP:,} steps in all, at most.")
     found = np.zeros((count, size), complex)
-    for i, totals in enumerate(equation.weights(y).any(axis=2).sum(axis=1)):
+    for i, totals in enumerate(conserved):
         step, last = np.eye(states + lags[i].sum(), k=-1), states - 1 + np.cumsum(lags[i])
         step[:states, :states] = np.eye(states) + jacobian[i] - slopes[i] @ sources
         for k, source in enumerate(sources):

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxfrac.analysis.totals import ByState, Weights
+from jaxfrac.analysis.totals import ByState, Weights, conserved
 from jaxfrac.batch.points import Knobs, at_points
 from jaxfrac.inputs.errors import InputError
 from jaxfrac.inputs.shapes import Row, States
@@ -37,6 +37,24 @@ def of_row(problem: Problem, row: Row) -> States:
 
 def row_at_rest(problem: Problem, y: States) -> Row:
     return jnp.concatenate([y, y[np.array(problem.model.language.sources)]])
+
+
+def _with_terms(problem: Problem, row: Row) -> tuple[States, States]:
+    f = of_row(problem, row) - problem.scheme.iterates * row[: len(problem.y0)]
+    terms = jnp.abs(jax.jacfwd(of_row, 1)(problem, row) * row).sum(axis=1)
+    return f, jnp.abs(f) + terms
+
+
+def totals_at_all_times(
+    problem: Problem, knobs: Knobs, scale: Float[np.ndarray, " state"]
+) -> Weights:
+    """Return the totals that are kept whatever the delayed states are, and not only at rest."""
+    points, samples = max(map(len, knobs.values()), default=1), len(scale) + 8
+    sizes = np.append(scale, scale[problem.model.language.sources])
+    rows = sizes.max() * np.random.default_rng(0).uniform(0.1, 1, (samples, len(sizes)))
+    own = {name: np.repeat(values, samples) for name, values in knobs.items()}
+    found = at_points(_with_terms, problem, own, np.tile(rows, (points, 1)))
+    return conserved(*(x.reshape(points, samples, -1) for x in found))
 
 
 def _lags(problem: Problem) -> Bool[np.ndarray, "lag column"]:

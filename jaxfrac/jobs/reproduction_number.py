@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from jaxfrac.analysis.characteristic import linearised
 from jaxfrac.analysis.next_generation import FAULTS, Split, reproduction
+from jaxfrac.analysis.roots import Equation
 from jaxfrac.analysis.search import check_autonomous
 from jaxfrac.batch import Batch, Kernel, Members, Work
 from jaxfrac.batch.datasets import Variables, check_names
@@ -66,7 +68,8 @@ def reproduction_number(
         check_autonomous(problem, grid.knobs)
         chunk = int(np.clip(2**18 // len(problem.y0) ** 2, 1, 2**14))
         key = [*split.new, split.infected, split.knobs], (), ()
-        work = Work("reproduction_number", Kernel(reproduction, split), reproduction, chunk, key)
+        kernel, version = Kernel(reproduction, split), _version(problem, grid, split)
+        work = Work("reproduction_number", kernel, reproduction, chunk, key, version)
         r0, elasticity, y, fault = batch.run(work)
         _tell(problem, grid, fault.reshape(-1, 3))
         if split.knobs and (abs(r0 - 1) < 1e-3).all() and (abs(elasticity) < 1e-3).all():
@@ -85,6 +88,19 @@ def reproduction_number(
         return batch.dataset({"infected": infected, "new": new}, variables, None, coords)
 
     return run
+
+
+def _version(problem: Problem, grid: Members, split: Split) -> int:
+    """Return 2 where version 1 was wrong: with delayed outflows, or totals at unequal orders."""
+    orders = np.stack(np.broadcast_arrays(*grid.by_state(problem, "order")))
+    unequal = np.ptp(orders, axis=0).any()
+    if not (unequal or problem.model.language.delays):
+        return 1
+    some, infected = grid.sample(min(grid.size, 64)), np.array(split.infected)
+    equation = Equation.of(problem, some)
+    delayed = linearised(equation, np.tile(equation.scale / 2, (some.size, 1))).slopes
+    outflows = (delayed[:, infected][..., infected[problem.model.language.sources]] < 0).any()
+    return 2 if outflows or (unequal and equation.totals.size) else 1
 
 
 def _split(problem: Problem, infected: object, new: object) -> Split:
