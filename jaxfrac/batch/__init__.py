@@ -3,6 +3,6 @@
 from jaxfrac.backends.base import Kernel
 from jaxfrac.batch.members import Members
 from jaxfrac.batch.running import Batch
-from jaxfrac.batch.work import Tile, Work, settings_key
+from jaxfrac.batch.work import Tile, Work, settings_key, version_at_jumps
 
-__all__ = ["Batch", "Kernel", "Members", "Tile", "Work", "settings_key"]
+__all__ = ["Batch", "Kernel", "Members", "Tile", "Work", "settings_key", "version_at_jumps"]

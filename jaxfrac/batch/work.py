@@ -59,6 +59,11 @@ def settings_key(kernel: Kernel) -> tuple[object, tuple[object, ...], tuple[obje
     return kernel.settings, kernel.shared, ()
 
 
+def version_at_jumps(problem: Problem) -> int:
+    """Return the version of work that sees both sides of a jump, which version 1 missed."""
+    return 2 if problem.model.language.events else 1
+
+
 def padded(array: ByMember, length: int) -> ByMember:
     """Return the array with NaN added along its second axis."""
     if array.shape[1] == length:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxfrac.analysis.attractors import attractors
 from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Work, settings_key
+from jaxfrac.batch import Batch, Kernel, Work, settings_key, version_at_jumps
 from jaxfrac.batch.datasets import Variables, check_names
 from jaxfrac.batch.preparing import check_reach
 from jaxfrac.inputs.errors import InputError, listed
@@ -64,7 +64,7 @@ def basins(
         raise InputError(f"tolerance is a share, so it must lie in (0, 1), not {tolerance}.")
     check_output(grid.size * len(states) * 200, "Sweep fewer values")
     kernel = Kernel(outline, saves)
-    work = Work("basins", kernel, key=settings_key(kernel))
+    work = Work("basins", kernel, key=settings_key(kernel), version=version_at_jumps(problem))
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, saves.last)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxfrac.analysis.criteria import common_order
 from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Work, settings_key
+from jaxfrac.batch import Batch, Kernel, Work, settings_key, version_at_jumps
 from jaxfrac.batch.datasets import Variables, check_names, failures
 from jaxfrac.batch.preparing import check_reach
 from jaxfrac.inputs.errors import InputError, located, true_or_false, whole_number
@@ -95,7 +95,7 @@ def check(
     formulas = tuple(_formula(problem, name, text, truth=True) for name, text in regions.items())
     claims = Claims(steps, positive, formulas, function)
     kernel = Kernel(violations, claims, (np.int32(transient),))
-    work = Work("check", kernel, key=settings_key(kernel))
+    work = Work("check", kernel, key=settings_key(kernel), version=version_at_jumps(problem))
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, steps)

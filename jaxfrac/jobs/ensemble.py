@@ -14,12 +14,12 @@ from jaxfrac.batch.datasets import FIRINGS, by_state, check_names, failures, of_
 from jaxfrac.batch.preparing import check_reach
 from jaxfrac.inputs.errors import one_of
 from jaxfrac.inputs.limits import check_output
-from jaxfrac.inputs.shapes import ByMember
+from jaxfrac.inputs.shapes import ByMember, Tree
 from jaxfrac.jobs import job
 from jaxfrac.problem import Problem
 from jaxfrac.schemes.status import Status
 from jaxfrac.stepping.courses import course, defined_names
-from jaxfrac.stepping.firings import first_room, more_room
+from jaxfrac.stepping.firings import first_room, with_all_times
 from jaxfrac.stepping.saves import Saves, record, saves_for
 
 
@@ -91,13 +91,20 @@ def _final(tile: Tile, kernel: Kernel) -> list[ByMember]:
 
 
 def _held(names: list[str], final: bool, tile: Tile, kernel: Kernel) -> list[ByMember]:
-    """Return the named values, then the parts of `Firings` if there are events, then the end."""
+    """Return the named values, then any events' times, counts and endlessness, then the end."""
     saves, room = kernel.settings
-    while room:
-        found, *ending = tile.run(dataclasses.replace(kernel, settings=(saves, room)))
-        room = more_room(found.firings, room) * (not final or tile.problem.scheme.adapts)
+
+    def attempt(problem: Problem, room: int) -> Tree:
+        roomier = dataclasses.replace(kernel, settings=(saves, room))
+        return tile._replace(problem=problem).run(roomier)
+
+    if final and not tile.problem.scheme.adapts:  # The counts alone need no room.
+        found, *ending = attempt(tile.problem, room)
+    else:
+        found, *ending = with_all_times(attempt, tile.problem, room)
     values = np.dstack([found.y, *(found.defined[name] for name in names[found.y.shape[-1] :])])
-    fired = [*(found.firings or ())]
+    log = found.firings
+    fired = [log.times, log.number, log.endless] if log else []
     if fired:
         fired[0] = fired[0][:, : 1 if final else max(fired[1].max(), 1)].copy()
     return [values[:, 0] if final else values, *fired, *ending]

@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxfrac.analysis import indices
 from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Members, Work, settings_key
+from jaxfrac.batch import Batch, Kernel, Members, Work, settings_key, version_at_jumps
 from jaxfrac.batch.datasets import attributes
 from jaxfrac.batch.members import read_ranges
 from jaxfrac.batch.preparing import check_reach, prepared
@@ -98,7 +98,8 @@ def sensitivity(
     batch = batch._replace(problem=problem, members=members)
     width = len(problem.model.language.places)
     kernel = Kernel(measured, (formula, measure, saves), output=saves.size * (width + 1))
-    work = Work("sensitivity", kernel, key=settings_key(kernel))
+    version = 1 if measure in ("final", "all") else version_at_jumps(problem)
+    work = Work("sensitivity", kernel, key=settings_key(kernel), version=version)
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, last)
@@ -108,7 +109,7 @@ def sensitivity(
         ok = (failed_at < 0) & np.isfinite(values[:, int(measure == "all") :]).all(axis=1)
         whole = ok.reshape(copies, samples).all(axis=0)
         _tell_of_failures(members, ok, whole, failed_at, report)
-        if problem.scheme.adapts and not problem.features and np.mean(leaps[ok] > 0.2) > 0.1:
+        if problem.scheme.adapts and np.mean(leaps[ok] > 0.2) > 0.1:
             warnings.warn(
                 f"`of` changes so much between points dt = {problem.dt:g} apart that its "
                 f'"{measure}" is not resolved, whatever the tolerance. Give a smaller dt.',

@@ -16,14 +16,14 @@ from jaxfrac.batch.place import Place
 from jaxfrac.batch.preparing import check_reach, prepared
 from jaxfrac.inputs.errors import InputError
 from jaxfrac.inputs.limits import check_output
-from jaxfrac.inputs.shapes import Numbers, Rows
+from jaxfrac.inputs.shapes import Numbers, Rows, Tree
 from jaxfrac.inputs.values import is_traced, is_transformed
 from jaxfrac.jobs import job
 from jaxfrac.problem import Problem
 from jaxfrac.problem.problem import checked
 from jaxfrac.problem.times import are_in_run, read_times
 from jaxfrac.problem.views import bare, has_code
-from jaxfrac.stepping.firings import Firings, first_room, more_room
+from jaxfrac.stepping.firings import Firings, first_room, with_all_times, with_traced_room
 from jaxfrac.stepping.jumps import hidden_switch_warning
 from jaxfrac.stepping.saves import Saves, saves_for
 from jaxfrac.stepping.solution import Solution, trajectory
@@ -48,14 +48,18 @@ def solving(
     size = 2 * (saves.size + sum(map(len, chosen))) * (len(problem.model.language.places) + 1)
     check_output(size * problem.dtype.itemsize, "Raise dt" if chosen else "Raise save_every")
 
+    def attempt(problem: Problem, room: int) -> Tree:
+        return backend.one(Kernel(trajectory, (saves, room, traced), chosen), problem)
+
     def run() -> Solution:
         if warns and not traced:
             warn_of_large_step(Batch("solve", roomy, Members({}), Place(backend)), saves.last)
-        room = first_room(problem, saves.last, traced)
-        while room:
-            kernel = Kernel(trajectory, (saves, room, traced), chosen)
-            (t, y, defined, firings), failed_at, *report = backend.one(kernel, bare(roomy))
-            room = 0 if traced else more_room(firings, room)
+        if traced:
+            widest = with_traced_room(bare(roomy))
+            result = attempt(widest, first_room(widest, saves.last, traced))
+        else:
+            result = with_all_times(attempt, bare(roomy), first_room(problem, saves.last))
+        (t, y, defined, firings), failed_at, *report = result
         y = _watched(problem, y) if traced and has_code(problem) else y
         if chosen and is_traced([chosen, problem]):
             inside = are_in_run(problem, *chosen)

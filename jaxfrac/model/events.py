@@ -19,7 +19,8 @@ _EXAMPLE = '{"when": "v >= 1", "set": {"v": "0"}}'
 class Event:
     """It fires `when` a condition becomes true, `every` period from a `first` time, or `at` times.
 
-    `sets` has each state that it sets, with its formula.
+    `sets` has each state that it sets, with its formula. An event that sets none only records
+    its times.
     """
 
     sets: tuple[tuple[str, Formula], ...]
@@ -55,7 +56,8 @@ class Event:
         parts = {"when": self.when, "every": self.every, "from": self.first}
         times = [f"{key} {shown(x)}" for key, x in parts.items() if x]
         sets = ", ".join(f"{state} to {shown(x)}" for state, x in self.sets)
-        return f"{' '.join(times) or 'at ' + listed(map(shown, self.at), 8)}: set {sets}"
+        action = f"set {sets}" if sets else "record the time"
+        return f"{' '.join(times) or 'at ' + listed(map(shown, self.at), 8)}: {action}"
 
 
 def read_events(given: object, words: Vocabulary, states: Sequence[str]) -> tuple[Event, ...]:
@@ -87,11 +89,12 @@ def _event(given: object, words: Vocabulary, states: Sequence[str]) -> Event:
         raise InputError('give one of "when" (a condition), "every" (a period) and "at" (times).')
     if "from" in given and "every" not in given:
         raise InputError('"from" is the first time of a pulse that has "every".')
-    if not isinstance(given.get("set"), Mapping) or not given["set"]:
+    new_values = given.get("set", {})
+    if not isinstance(new_values, Mapping):
         raise InputError('"set" must map states to their new values, as in {"v": "0"}.')
     with located("set"):
-        check_names(given["set"], "a state", states)
-    sets = tuple((state, formula(f"set {state}", x)) for state, x in given["set"].items())
+        check_names(new_values, "a state", states)
+    sets = tuple((state, formula(f"set {state}", x)) for state, x in new_values.items())
     if "when" in given:
         when = formula("when", given["when"])
         if isinstance(when, Expression) and not set(when.form) & set("<>"):

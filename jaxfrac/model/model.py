@@ -101,7 +101,7 @@ class Model:
         define: Formulas by name, as text or as functions of (t, y, p). Code reads one as
             `p[name]`, and so gets at a delay or an inner derivative, as `{"old": "x(t - tau)"}`.
         inputs: Measured series by name, as (times, values) or (times, values, "previous").
-        events: Each has "set", {state: formula}, and one of "when" (a condition), "every" (a
+        events: Each may "set" {state: formula}, and has one of "when" (a condition), "every" (a
             period, with "from" for its first time) and "at" (times).
         angles: The states that count modulo 2π, or {state: period}.
 

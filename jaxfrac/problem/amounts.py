@@ -12,7 +12,7 @@ from jaxfrac.inputs.shapes import Numbers, Truth
 from jaxfrac.model.equations import Expression
 from jaxfrac.problem import systems
 from jaxfrac.problem.features import Feature, takes
-from jaxfrac.problem.pulses import listed_times
+from jaxfrac.problem.pulses import MOST_IN_A_STEP, listed_times
 from jaxfrac.problem.systems import Room, constant
 
 if TYPE_CHECKING:
@@ -92,8 +92,8 @@ def check_amounts(problem: "Problem", found: Amounts) -> None:
     for number, period in enumerate(found.periods.T, 1):
         what = f"event {number} has the period {{:g}}"
         _refuse(~(period > 0), period, f"{what}, so it would fire without end. Give one above 0.")
-        short = (period < found.dt[:, 0] * (1 - 1e-9)) & (not scheme.adapts)
-        _refuse(short, period, f"{what}, and can fire only once in a step. Lower dt.")
+        short = (MOST_IN_A_STEP * period < found.dt[:, 0] * (1 - 1e-9)) & (not scheme.adapts)
+        _refuse(short, period, f"{what}, and a step holds {MOST_IN_A_STEP:,} firings. Lower dt.")
     _check_echoes(problem, found)
     for state, period in zip(problem.model.states, found.angles.T, strict=True):
         _refuse(~(period > 0), period, f"the period of {state} is {{:g}}, and must be above 0.")
@@ -170,16 +170,12 @@ def _check_hidden(problem: "Problem", found: Amounts) -> None:
 
 
 def check_listed_times(problem: "Problem") -> None:
-    """Refuse two times of one event that fall in one step. The problem is concrete."""
+    """Refuse a time that is not finite, or that is typed twice. The problem is concrete."""
     for number, event in enumerate(problem.model.language.events, 1):
-        times = np.sort(np.asarray(listed_times(problem, event)))
+        times = np.asarray(listed_times(problem, event))
         _refuse(~np.isfinite(times), times, f"event {number} has the time {{:g}}.")
-        _refuse(np.diff(times) == 0, times[1:], f"event {number} has the time {{:g}} twice.")
-        steps = np.ceil((times - problem.t0) / problem.dt - 1e-9)
-        close = (np.diff(steps) == 0) & (steps[1:] > 0) & (not problem.scheme.adapts)
-        _refuse(
-            close, times[1:], f"event {number} is due twice in the step to t = {{:g}}. Lower dt."
-        )
+        typed = np.sort([x for x in event.at if isinstance(x, float)])
+        _refuse(np.diff(typed) == 0, typed[1:], f"event {number} has the time {{:g}} twice.")
 
 
 def _refuse(wrong: Numbers, values: Numbers, message: str) -> None:

@@ -1,13 +1,13 @@
 """When a problem's pulses are due, and what any event does to the states."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxfrac.inputs.shapes import Numbers, Row, Scalar, States
+from jaxfrac.inputs.shapes import Numbers, Row, Scalar, States, Step
 from jaxfrac.model.derivatives import tamed
 from jaxfrac.model.events import Event
 from jaxfrac.model.scope import Scope
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 ByEvent = Float[Array, " event"]
 Chosen = Bool[Array, " event"]
+Counts = Int[Array, " event"]
+# The firings that a step on a grid holds, besides one of each event. Beyond, they count as endless.
+MOST_IN_A_STEP = 1000
 _FEW_TIMES = 32
 
 
@@ -58,6 +61,36 @@ def due_after(problem: "Problem", t: Scalar, or_at: bool = False) -> ByEvent:
     return jnp.stack(found)
 
 
+def multiplicities(problem: "Problem", due: ByEvent) -> Counts:
+    """Return how often each pulse fires when it is due. Listed times that meet all count."""
+    found = []
+    for event, t in zip(problem.model.language.events, due, strict=True):
+        count = jnp.int32(1)
+        if event.has_movable_times:
+            margin = 2 * rounding(problem, t)
+            meet = jnp.abs(listed_times(problem, event, t - margin) - t) <= margin
+            count = jnp.maximum(meet.sum(dtype=jnp.int32), 1)
+        found.append(count)
+    return jnp.stack(found)
+
+
+class Schedule(NamedTuple):
+    """When each pulse is next `due`, and how often it has `fired` at that time already."""
+
+    due: ByEvent
+    fired: Counts
+
+    @classmethod
+    def starting(cls, due: ByEvent) -> "Schedule":
+        return cls(due, jnp.zeros(len(due), jnp.int32))
+
+    def after(self, problem: "Problem", chosen: Chosen) -> "Schedule":
+        """Return the schedule once the one chosen pulse has fired."""
+        fired, t = self.fired + chosen, jnp.where(chosen, self.due, 0).sum()
+        done = chosen & (fired >= multiplicities(problem, self.due))
+        return Schedule(jnp.where(done, due_after(problem, t), self.due), jnp.where(done, 0, fired))
+
+
 def after_event(system: System, event: Event, t: Scalar, z: States, row: Row) -> States:
     """Return the stepped states after an event, given those before it and their row."""
     language, found = system.model.language, list(z)
@@ -67,15 +100,26 @@ def after_event(system: System, event: Event, t: Scalar, z: States, row: Row) ->
         own = [(x, scope.order[language.places[state]]) for state, x in event.sets]
         return [system.cast(scope(x, order=order)).reshape(()) for x, order in own]
 
+    if not event.sets:
+        return z
     for (state, _), value in zip(event.sets, tamed(new)(t, row), strict=True):
         i = language.places[state]
         found[i] = value + (z[i] - row[i])  # The two differ under another kernel.
     return jnp.stack(found)
 
 
-def after_pulses(system: System, chosen: Chosen, t: Scalar, z: States) -> States:
-    """Return the stepped states after the chosen pulses, one after the other."""
-    for i, event in enumerate(system.model.language.events):
+def after_pulses(system: System, counts: Counts, t: Scalar, z: States) -> States:
+    """Return the stepped states after each pulse has fired so many times, in turn."""
+    for event, count in zip(system.model.language.events, counts, strict=True):
         if not event.when:
-            z = jnp.where(chosen[i], after_event(system, event, t, z, system.row(t, z)), z)
+            z = _after_repeats(system, event, count, t, z)
     return z
+
+
+def _after_repeats(system: System, event: Event, count: Step, t: Scalar, z: States) -> States:
+    def once_more(i: Step | int, z: States) -> States:
+        return jnp.where(i < count, after_event(system, event, t, z, system.row(t, z)), z)
+
+    if not event.has_movable_times:
+        return once_more(0, z)
+    return lax.fori_loop(0, len(event.constants) + 1, once_more, z)

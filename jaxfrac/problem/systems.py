@@ -28,10 +28,12 @@ class Room(NamedTuple):
     Attributes:
         links: The number of hidden states for each `caputo` or `integral`.
         ring: The steps of the past that delays keep, or 0 for the whole run.
+        firings: How many times of one event a step has room to list.
     """
 
     links: tuple[int, ...] = ()
     ring: int = 0
+    firings: int = 1
 
 
 def wide_params(problem: "Problem") -> Params:

@@ -20,7 +20,10 @@ from jaxfrac.schemes.collocation.errors import SMALLEST
 from jaxfrac.stepping.fold import NEVER, Observer, fold, together
 from jaxfrac.stepping.formulas import Formula, bound
 from jaxfrac.stepping.guards import unguarded
+from jaxfrac.stepping.rows import jump_sides
 from jaxfrac.stepping.run import Run, narrowed
+
+_NEAR = 1e-6  # of a jump
 
 
 def _doubt(run: Run, last: int) -> tuple[Scalar | float, Callable[[Array], Array]]:
@@ -42,16 +45,26 @@ def _first(broken: Bool[Array, " step"], steps: Steps, first: Step, last: int) -
 
 
 def always(run: Run, condition: Along, first: Step, last: int) -> Observer:
-    """Observe that a condition holds, to within rounding."""
+    """Observe that a condition holds, to within rounding, and on both sides of each jump."""
     system, (share, size_of) = system_of(run.problem, 1), _doubt(run, last)
+    width = len(run.problem.model.language.places)
 
     def holds(t: Scalar, y: States) -> Array:
         return (
             (condition(t, y) != 0) | (rounded(condition, share, t, y, size_of(y))[0] != 0)
         ).all()
 
-    def see(found: Step, steps: Steps, ys: Rows) -> Step:
-        broken = ~jax.vmap(holds)(system.time(steps), ys)
+    def fails(steps: Array, rows: Rows) -> Bool[Array, " step"]:
+        return ~jax.vmap(holds)(system.time(steps), rows[:, :width])
+
+    def see(found: Step, steps: Steps, rows: Rows) -> Step:
+        broken = fails(steps, rows)
+        if sides := jump_sides(run.problem, rows):
+            at = steps - 1 + sides.share
+            # An event on a threshold is located only so well, and may seem to come just beyond it.
+            earlier = sides.before + _NEAR * (sides.after - sides.before)
+            before = fails(at, sides.before) & fails(at, earlier) & (at > first)
+            broken |= before | (fails(at, sides.after) & (at >= first))
         return jnp.minimum(found, _first(broken, steps, first, last))
 
     return Observer(0, last, see(jnp.int32(NEVER), jnp.zeros(1, "int32"), run.y0[None]), see)
@@ -106,13 +119,14 @@ class Claims(NamedTuple):
 
 def violations(run: Run, claims: Claims, first: Step) -> tuple[Tree, ...]:
     """Return the step from `first` on that violates each claim, or −1, and the run's end."""
-    run = narrowed(run, len(run.problem.model.language.places))
     conditions = [lambda t, y: y[: len(run.problem.y0)] >= 0] * claims.positive
     conditions += [bound(run.problem, region) for region in claims.regions]
     observers = [always(run, condition, first, claims.steps) for condition in conditions]
     if claims.lyapunov_function is not None:
         function = bound(run.problem, claims.lyapunov_function)
-        observers.append(never_rising(run, function, first, claims.steps))
+        width = len(run.problem.model.language.places)
+        own = never_rising(narrowed(run, width), function, first, claims.steps)
+        observers.append(own._replace(see=lambda seen, n, rows: own.see(seen, n, rows[:, :width])))
     found, failed_at, *report = fold(run, together(*observers))
     failure = jnp.where(failed_at < 0, NEVER, jnp.maximum(failed_at, first))
     found = jnp.minimum(jnp.stack(found), failure)

@@ -59,10 +59,9 @@ def course(run: Run, settings: tuple[Saves, int], *chosen: Times) -> tuple[Tree,
         (rows, found), failed_at, *report = fold(run, both)
         if chosen:
             late = found.times > t[-1] + 1e-6 * problem.dt  # The last step may reach beyond.
-            found = Firings(
-                jnp.where(late, jnp.nan, found.times),
-                found.number - late.sum(0, jnp.int32),
-                found.endless,
+            found = found._replace(
+                times=jnp.where(late, jnp.nan, found.times),
+                number=found.number - late.sum(0, jnp.int32),
             )
     else:
         rows, failed_at, *report = fold(run, saved(run, saves))

@@ -22,6 +22,14 @@ Path = Callable[[Scalar], tuple[Scalar, Row]]  # from a share of the step
 _HALVINGS = 12  # Newton's method does the rest.
 
 
+class Jump(NamedTuple):
+    """The stepped states on both sides of an event."""
+
+    t: Scalar
+    before: States
+    after: States
+
+
 class Crossing(NamedTuple):
     """The first `event` to fire, at a `share` of the step, by the `switch` that is marked.
 
@@ -32,6 +40,11 @@ class Crossing(NamedTuple):
     share: Scalar
     switch: Flags
     sweep: Scalar
+
+
+def same_time(system: System) -> float:
+    """Return the share of a step within which two events count as simultaneous."""
+    return float(jnp.finfo(system.dtype).eps ** 0.55)
 
 
 class Conditions:
@@ -83,7 +96,8 @@ class Conditions:
 
         start = jnp.where(sought.any() & ~at_once, 0, _HALVINGS), low, jnp.where(at_once, low, 1)
         _, a, b = lax.while_loop(lambda now: now[0] < _HALVINGS, halved, start)
-        event = (sought & self.hold(*path(b))).argmax().astype(jnp.int32)
+        just_after = jnp.where(at_once, b, b + same_time(self.system))
+        event = (sought & self.hold(*path(just_after))).argmax().astype(jnp.int32)
         event = jnp.where(sought[event], event, sought.argmax().astype(jnp.int32))
         margin = jnp.finfo(self.system.dtype).eps ** 0.4
         differs = self.read(*path(a - margin))[1] != self.read(*path(b + margin))[1]
@@ -101,14 +115,15 @@ class Conditions:
         return Crossing(event, share, switch, sweep)
 
     def on_threshold(
-        self, found: Crossing, t: Scalar, before: States, after: States
+        self, found: Crossing, jump: Jump, later: Jump
     ) -> tuple[Truth, Truth, BySwitch]:
         """Say whether an event leaves the states on its threshold, and whether it would fire again.
 
         It would if it has put them there, and they go on inwards. If it turns them back, its switch
-        is marked with the sign of its level inside.
+        is marked with the sign of its level inside. The jump that it would make a little `later`
+        tells a ceiling, such as v ← 1, from an event that leaves the level alone, such as v ← v.
         """
-        system, places = self.system, self.system.model.language.places
+        system, (t, before, after) = self.system, jump
         if not self.owners.size:
             return jnp.bool_(False), jnp.bool_(False), jnp.zeros(0, t.dtype)
 
@@ -122,10 +137,8 @@ class Conditions:
             jnp.abs(level(t, after)) <= near + 1e-9 * jnp.abs(found.sweep)
         )
         old, new = (inwards * (in_time + (slopes * system.f(t, z)).sum()) for z in (before, after))
-        sets = np.zeros((len(self.events), len(before)), bool)
-        for i, event in enumerate(self.events):
-            sets[i, [places[state] for state, _ in event.sets]] = True
-        placed = (jnp.asarray(sets)[found.event] & (slopes != 0)).any()
+        depth = level(later.t, later.before)
+        placed = jnp.abs(level(later.t, later.after) - depth) > jnp.abs(depth) / 2
         turned = system.cast(inwards) * found.switch * ((old > 0) & (new <= 0))
         return stays, stays & placed & (new > 0), turned
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from jaxfrac.inputs.shapes import Row, Scalar, States, Step, Tree
 from jaxfrac.problem import Problem, system_of
-from jaxfrac.problem.pulses import Chosen, after_pulses, due_after, rounding
+from jaxfrac.problem.pulses import Chosen, after_pulses, due_after, multiplicities, rounding
 from jaxfrac.problem.systems import delays_of, past_at
 from jaxfrac.schemes.base import Past, Recalled, State, Stepper, System
 from jaxfrac.stepping.delays import Delays, Line
 from jaxfrac.stepping.events import EventStep, Pending, pending_at_start
-from jaxfrac.stepping.rows import SILENT, Columns
+from jaxfrac.stepping.rows import Columns
 from jaxfrac.stepping.sequels import Build, Sequels
 from jaxfrac.stepping.tapes import Tape
 
@@ -41,9 +41,10 @@ def beginning(problem: Problem, y0: States) -> tuple[States, Row]:
     # In a warm start, the run before this one has had any pulse that is due at its end.
     t0 = system.t0 if problem.origin is None else problem.origin
     due: Chosen = due_after(problem, system.t0, or_at=True) <= t0 + 2 * rounding(problem, t0)
-    z = after_pulses(system, due, t, z)
+    counts = due * multiplicities(problem, jnp.full(len(due), system.t0))
+    z = after_pulses(system, counts, t, z)
     after = system.row(t, z)
-    return z, Columns(after, system.cast(jnp.where(due, 1, SILENT)), before, after).row
+    return z, Columns.at_one_time(after, before, after, counts, 1, problem.room.firings).row
 
 
 def enriched(build: Build, problem: Problem, block: int, first: Row) -> Build:

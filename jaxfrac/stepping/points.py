@@ -73,10 +73,10 @@ def peaks(run: Run, window: Saves, room: int) -> Observer:
             if language.events:  # Beside a jump, it is the highest of what is known.
                 near = Columns.of(language, around[:, 1:])
                 ends = jnp.where(
-                    near.fired[..., None], jnp.maximum(near.before, near.after), -jnp.inf
+                    near.jumped[..., None], jnp.maximum(near.before, near.after), -jnp.inf
                 )
                 highest = jnp.maximum(top, ends.max(axis=1)[:, :states])
-                vertex = jnp.where(near.fired.any(axis=1)[:, None], highest, vertex)
+                vertex = jnp.where(near.jumped.any(axis=1)[:, None], highest, vertex)
             top = vertex
         return _kept(values, count, hits, top)
 
@@ -103,7 +103,7 @@ def crossings(
         times = system.time(n - jnp.arange(3, -1, -1))
         if language.events:
             own = Columns.of(language, ys[2])
-            ends = jnp.where(own.fired, jnp.stack([own.before, own.after]), own.values)
+            ends = jnp.stack(own.sides)
             times = jnp.append(times, jnp.full(2, system.time(n - 2 + own.share)))
             ys = jnp.concatenate([ys[:, :width], ends])
         plain = jax.vmap(height)(times, ys).ravel()
@@ -126,7 +126,7 @@ def crossings(
         if language.events and flow:
             own, close = (
                 Columns.of(language, around[:, 2]),
-                Columns.of(language, around[:, 1:]).fired.any(axis=1),
+                Columns.of(language, around[:, 1:]).jumped.any(axis=1),
             )
             rises, at, tie = _root_beside_jump(near.T, own.share)
             hits, share = jnp.where(close, inside & rises, hits), jnp.where(close, at, share)

@@ -58,7 +58,7 @@ def between(problem: Problem, ys: Rows, times: Times) -> Rows:
         ys[last - 1, : len(language.places)], steps - last + 1
     )
     cubics = (weights[..., None] * near.values).sum(axis=1)
-    return jnp.where(near.fired[:, 1:].any(axis=1, keepdims=True), lines, cubics).astype(ys.dtype)
+    return jnp.where(near.jumped[:, 1:].any(axis=1, keepdims=True), lines, cubics).astype(ys.dtype)
 
 
 def _values(run: Run, settings: Observed, times: Times) -> Float[Array, "time formula"]:

@@ -10,10 +10,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxfrac.inputs.errors import InputError
 from jaxfrac.inputs.limits import check_output
-from jaxfrac.inputs.shapes import Function, Rows, Scalar, Step, Tree
+from jaxfrac.inputs.shapes import Function, Rows, Scalar, States, Step, Tree
 from jaxfrac.model.traces import opened
 from jaxfrac.problem import Problem, altered, system_of
-from jaxfrac.problem.pulses import after_pulses, due_after
+from jaxfrac.problem.pulses import ByEvent, Chosen, after_pulses, due_after, multiplicities
 from jaxfrac.problem.reach import within_inputs
 from jaxfrac.schemes.collocation.errors import Bounds
 from jaxfrac.schemes.collocation.pulses import Pulses, tie
@@ -21,7 +21,7 @@ from jaxfrac.schemes.collocation.slopes import SlopeSolver
 from jaxfrac.schemes.collocation.solver import Given, Now, Plan, Solver, Times, read_system
 from jaxfrac.schemes.status import Status
 from jaxfrac.stepping.enriched import beginning
-from jaxfrac.stepping.rows import SILENT, Columns
+from jaxfrac.stepping.rows import Columns
 from jaxfrac.stepping.run import POINTS_AT_ONCE, Run, narrowed
 
 
@@ -57,9 +57,12 @@ def solver_arguments(run: Run, end: Scalar) -> tuple[Plan, Given, Bounds]:
     pieces, given, bounds = read_system(system, y0, problem.tolerance, end)
     if events:
         due, first = opened(functools.partial(due_after, problem), system.t0)
-        applied, second = opened(
-            functools.partial(after_pulses, system), jnp.ones(len(events), bool), system.t0, y0
-        )
+
+        def after(chosen: Chosen, due: ByEvent, t: Scalar, y: States) -> States:
+            return after_pulses(system, chosen * multiplicities(problem, due), t, y)
+
+        every = jnp.ones(len(events), bool), jnp.full(len(events), system.t0)
+        applied, second = opened(after, *every, system.t0, y0)
         pulses, given = Pulses(due, applied), given._replace(more=(first, second))
     return Plan(pieces, pulses, problem.scheme.options["max_steps"]), given, bounds  # type: ignore[arg-type]
 
@@ -79,10 +82,9 @@ def _shown(run: Run, times: Times, rows: Rows) -> Rows:
         if events and len(run.y0) > len(values):
             at, (before, after) = own[count], own[count + 1 :].reshape(2, -1)
             fired = (at > t - problem.dt + tie(t)) & (before != after).any()
-            share = jnp.where(fired, jnp.clip(1 - (t - at) / problem.dt, 0, 1), SILENT)
-            values = Columns(
-                values, jnp.full(events, share), system.row(at, before), system.row(at, after)
-            ).row
+            share, counts = jnp.clip(1 - (t - at) / problem.dt, 0, 1), jnp.full(events, fired)
+            sides = system.row(at, before), system.row(at, after)
+            values = Columns.at_one_time(values, *sides, counts, share, problem.room.firings).row
         return jnp.where(sound, values[: len(run.y0)], jnp.nan)
 
     return jax.vmap(row)(times, rows).astype(run.y0.dtype)

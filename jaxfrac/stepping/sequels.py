@@ -1,15 +1,16 @@
 """A scheme's step, and the rest of it after the states have jumped."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfrac.inputs.shapes import Scalar, States, Step, Tree
+from jaxfrac.inputs.shapes import Scalar, States, Step, Tree, Truth
 from jaxfrac.memory.weights import trapezoid_weights
 from jaxfrac.schemes.base import Past, Scheme, State, Stepper, System, is_one_step_at_order_1
 from jaxfrac.stepping.aftermath import Aftermath, aftermath
@@ -72,7 +73,16 @@ class Sequels:
         return _same_but_for_order(order, short, whole._replace(sums=tuple(sums)))
 
     def after(self, old: Sequel, share: Scalar, t: Scalar, before: States, z: States) -> Sequel:
-        """Return the step if the states jump from `before` to z, at a `share` of it."""
+        """Return the step if the states jump from `before` to z, at a `share` of it.
+
+        A jump by nothing leaves the step as it was, though it may yet have a derivative.
+        """
+        new = self._restarted(old, share, t, before, z)
+        return jax.tree.map(functools.partial(_kept_if, (z == before).all()), old, new)
+
+    def _restarted(
+        self, old: Sequel, share: Scalar, t: Scalar, before: States, z: States
+    ) -> Sequel:
         system, rest, end = self.system, 1 - share, old.end
         if not self.scheme.memory and not self.scheme.flow:
             return old._replace(end=end._replace(y=z))
@@ -100,6 +110,15 @@ class Sequels:
         sums = tuple(x + first * change for x, first in zip(past.sums, self._firsts, strict=True))
         state = state._replace(value=state.value + change)
         return state, self.n, Past(past.y0 + (z - self.state.y), sums)
+
+
+@jax.custom_jvp
+def _kept_if(condition: Truth, old: Array, new: Array) -> Array:
+    """Return `old` if the condition holds, else `new`. The derivative is always that of `new`."""
+    return jnp.where(condition, old, new)
+
+
+_kept_if.defjvp(lambda primals, tangents: (_kept_if(*primals), tangents[2]))
 
 
 @jax.custom_jvp

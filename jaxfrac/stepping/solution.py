@@ -58,7 +58,7 @@ class Solution:
         """The times at which each event fired. When traced or batched, they are padded with NaN."""
         if self._firings is None:
             return []
-        times, number, _ = self._firings
+        times, number = self._firings.times, self._firings.number
         if is_traced(times) or times.ndim > 2:
             return list(jnp.moveaxis(times, -1, 0))
         return [

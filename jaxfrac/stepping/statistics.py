@@ -11,6 +11,7 @@ from jaxfrac.inputs.shapes import Numbers, Rows, States, Step, Steps, Tree, Trut
 from jaxfrac.problem.systems import periods_of
 from jaxfrac.stepping.fold import Observer, fold, together
 from jaxfrac.stepping.points import Points, crossings
+from jaxfrac.stepping.rows import can_jump, jump_sides
 from jaxfrac.stepping.run import Run, narrowed
 from jaxfrac.stepping.saves import Saves, saved
 
@@ -67,10 +68,27 @@ def parts(run: Run, window: Saves, count: int) -> Observer:
 
 
 def outline(run: Run, window: Saves) -> tuple[Float[Array, "half statistic state"], Step]:
-    """Return the least, mean and greatest values of each half, and the step of failure."""
-    run = narrowed(run)
-    halves, failed_at = fold(run, parts(run, window, 2))
-    return jnp.stack([halves.low, halves.mean, halves.high], axis=1), failed_at
+    """Return the least, mean and greatest values of each half, and the step of failure.
+
+    The values on both sides of a jump count towards the extremes.
+    """
+    states = len(run.problem.y0)
+    own = parts(narrowed(run), window, 2)
+
+    def see(seen: list[Tree], steps: Steps, rows: Rows) -> list[Tree]:
+        sides = jump_sides(run.problem, rows)
+        views = [rows, sides.before, sides.after] if sides else [rows]
+        return [own.see(old, steps, x[:, :states]) for old, x in zip(seen, views, strict=True)]
+
+    def finish(seen: list[Tree], failed_at: Step) -> Array:
+        found = [own.finish(x, failed_at) for x in seen]
+        low = jnp.stack([x.low for x in found]).min(axis=0)
+        high = jnp.stack([x.high for x in found]).max(axis=0)
+        return jnp.stack([low, found[0].mean, high], axis=1)
+
+    start = [own.start] * (3 if can_jump(run.problem) else 1)
+    halves, failed_at = fold(run, Observer(own.first, own.last, start, see, finish))
+    return halves, failed_at
 
 
 def _rhythm(run: Run, window: Saves) -> Observer:

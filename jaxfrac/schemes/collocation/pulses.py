@@ -16,7 +16,7 @@ class Pulses(NamedTuple):
 
     Attributes:
         due: Of a time, when each event is next due after it.
-        applied: Of (chosen events, t, y), the states after them.
+        applied: Of (chosen events, when each is due, t, y), the states after them.
     """
 
     due: Function

@@ -136,12 +136,13 @@ class SlopeSolver(Solver):
             lambda x: x + jnp.expand_dims(delay, range(1, x.ndim)) * x[-1], (path, clock)
         )
         if now.pulsed is not None:
-            due = self.due(self.fixed.more[0], now.pulsed).min()
+            due = self.due(self.fixed.more[0], now.pulsed)
             chosen = (switches & ~waiting)[: len(now.pulsed)]
 
             def leapt(constants: list[Array], path: Path, clock: Clock) -> tuple[Path, None]:
                 t = clock.time + clock.rest
-                return self.leapt(constants, path, due + (t - lax.stop_gradient(t)), chosen), None
+                t = due.min() + (t - lax.stop_gradient(t))
+                return self.leapt(constants, path, t, chosen, due), None
 
             args = self.given.more[1], step.path, step.clock
             path = _in_directions(leapt, args, (self.changes.more[1], path, clock))[1]

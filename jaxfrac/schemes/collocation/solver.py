@@ -111,10 +111,12 @@ class Solver:
         assert self.pulses
         return jnp.diagonal(jax.vmap(functools.partial(self.pulses.due, constants))(pulsed))
 
-    def leapt(self, constants: list[Array], path: s.Path, t: Scalar, chosen: Flags) -> s.Path:
+    def leapt(
+        self, constants: list[Array], path: s.Path, t: Scalar, chosen: Flags, due: Array
+    ) -> s.Path:
         """Return the path after the chosen pulses."""
         assert self.pulses and path.latest
-        y = self.pulses.applied(constants, chosen, t, path.y)
+        y = self.pulses.applied(constants, chosen, due, t, path.y)
         later = jnp.where(chosen.any(), jnp.concatenate([t[None], path.y, y]), path.latest.later)
         latest = Latest(y - path.y, path.latest.earlier, later)
         return path._replace(y=y, base=y + (path.base - path.y), latest=latest)
@@ -194,7 +196,7 @@ class Solver:
         slopes, waiting = self.shifted(now, made, changes, jnp.append(pulses, crossed & jumps))
         pulses, waiting, pulsed = pulses & ~waiting[: len(pulses)], waiting[len(pulses) :], None
         if now.pulsed is not None:
-            path = self.leapt(self.given.more[1], result.path, stop, pulses & taken)
+            path = self.leapt(self.given.more[1], result.path, stop, pulses & taken, due)
             result, y = result._replace(path=path), lax.stop_gradient(path.y)
             switches |= taken & pulses.any()
             pulsed = jnp.where(taken & pulses, due, now.pulsed)
