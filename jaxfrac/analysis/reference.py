@@ -14,6 +14,7 @@ from jaxfrac.schemes import Collocation
 from jaxfrac.stepping.predictions import at_times
 
 _MOST_STATES, _MOST_STEPS = 64, 100_000
+_FORCED_STEPS = 4000  # at most, times the number of states
 
 
 def reference(
@@ -24,12 +25,15 @@ def reference(
         return None
     if len(problem.y0) > _MOST_STATES or not all(takes(Collocation, x) for x in problem.features):
         return None
+    # Its 8 nodes should be as close as the grid's points, or it may miss a pulse that the grid saw.
+    span = float(times[-1] - problem.t0)
+    max_step = max(8 * float(problem.dt), span * len(problem.y0) / _FORCED_STEPS)
     fine = Problem(
         problem.model,
         problem.y0,
         **{name: getattr(problem, name) for name in ("order", "t0", "params", "dy0")},
         derivative=problem.formulas.arguments().get("derivative"),
-        scheme=Collocation(_MOST_STEPS),
+        scheme=Collocation(_MOST_STEPS, max_step),
         tolerance=max(finest(np.dtype(jax.dtypes.result_type(float))), 1e-12),
     )
     own = Choice(backend.devices, backend.name.replace("fused", "auto"))

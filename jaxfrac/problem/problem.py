@@ -28,7 +28,7 @@ from jaxfrac.problem.parts import (
     reporting,
 )
 from jaxfrac.problem.systems import Room, system_of
-from jaxfrac.problem.tolerance import POINTS, read_tolerance
+from jaxfrac.problem.tolerance import POINTS, read_tolerance, with_max_step
 from jaxfrac.schemes.base import Scheme
 
 _Name = TypeVar("_Name", bound=str)
@@ -55,6 +55,7 @@ class Problem:
             "collocation".
         tolerance: The error to allow, as one number or (relative, absolute). The scheme then takes
             steps of its own.
+        max_step: With a tolerance, the longest step to take, so that no narrow feature is missed.
         params: Values in place of the model's defaults.
         dy0: The starting slopes, which count for states of order above 1.
         dtype: "float64" or "float32". By default the first, unless JAX has it turned off.
@@ -100,6 +101,7 @@ class Problem:
         t0: object = 0.0,
         scheme: str | Scheme | None = None,
         tolerance: object = None,
+        max_step: float | None = None,
         params: Mapping[str, object] | None = None,
         dy0: object = 0,
         dtype: DTypeLike | None = None,
@@ -110,6 +112,8 @@ class Problem:
             raise InputError(f"model must be a jf.Model, such as jf.models.lorenz, not {model!r}.")
         usual = "pece" if tolerance is None else "collocation"
         scheme, states = read_scheme(usual if scheme is None else scheme), model.states
+        if max_step is not None:
+            scheme = with_max_step(scheme, max_step)
         if y0 is None:
             raise InputError(f"y0 is missing. Give a starting value for {listed(states)}.")
         dtype = read_dtype(dtype)
@@ -201,7 +205,7 @@ class Problem:
                     value, new_texts = formulas.split_formulas(self.model, name, value)
                     texts[name] = {state: texts[name][state] for state in kept} | dict(new_texts)
                 fields[name] = by_state(name, value, states, default)
-            elif name in fields:
+            elif name in fields or name == "max_step":
                 fields[name] = value
             else:
                 knob = read_knob(self.model, name)
@@ -221,6 +225,8 @@ class Problem:
         elif "tolerance" in settings and "scheme" not in settings:
             stays = self.scheme.adapts == (fields["tolerance"] is not None)
             fields["scheme"] = self.scheme if stays else None
+        if "max_step" in settings and fields["max_step"] is None and fields["scheme"] is not None:
+            fields["scheme"] = with_max_step(read_scheme(fields["scheme"]), None)
         if not self._has_dt and settings & {"t0", "t_end", "steps", "scheme", "tolerance"}:
             keeps = "dt" in settings or is_traced([fields["t0"], self.dt])
             fields["dt"] = fields["dt"] if keeps else None

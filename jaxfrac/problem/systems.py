@@ -16,7 +16,7 @@ from jaxfrac.model.scope import Scope
 from jaxfrac.problem.features import Feature
 from jaxfrac.problem.formulas import filled
 from jaxfrac.schemes.base import System
-from jaxfrac.schemes.newton import solve_step
+from jaxfrac.schemes.newton import solve_equation
 
 if TYPE_CHECKING:
     from jaxfrac.problem.problem import Problem
@@ -122,4 +122,4 @@ def _kernel(problem: "Problem") -> OtherKernel | None:
         return None
     order, scale = wide_params(problem).order, normalisations(problem)
     kappa, gain = (jnp.asarray(x / scale, problem.dtype) for x in (1 - order, order))
-    return OtherKernel(kappa, gain, solve_step)
+    return OtherKernel(kappa, gain, solve_equation)

@@ -1,11 +1,15 @@
 """The tolerance of a problem whose scheme takes steps of its own."""
 
+import dataclasses
+from typing import cast
+
 import numpy as np
 
 from jaxfrac.inputs.errors import InputError
 from jaxfrac.inputs.shapes import Numbers
 from jaxfrac.inputs.values import as_numbers, is_traced
 from jaxfrac.schemes.base import Scheme
+from jaxfrac.schemes.collocation import Collocation
 
 POINTS = 1000  # Without dt, jobs see a run at so many even steps.
 _USUAL, _FINEST = {4: 1e-4, 8: 1e-8}, {4: 1e-5, 8: 1e-13}  # by the size of a number
@@ -15,6 +19,18 @@ _MOST_STATES = 500
 def finest(dtype: np.dtype) -> float:
     """Return the least relative tolerance that a precision can give."""
     return _FINEST[dtype.itemsize]
+
+
+def with_max_step(scheme: Scheme, max_step: object) -> Scheme:
+    """Return the scheme with a bound on its steps, or without one if that is None."""
+    if isinstance(scheme, Collocation):
+        return dataclasses.replace(scheme, max_step=cast(float, max_step))
+    if max_step is not None:
+        raise InputError(
+            f'max_step bounds the steps that a tolerance chooses, but the scheme "{scheme.name}" '
+            "steps by dt. Leave it out, or give a tolerance."
+        )
+    return scheme
 
 
 def read_tolerance(given: object, scheme: Scheme, dtype: np.dtype, states: int) -> Numbers | None:

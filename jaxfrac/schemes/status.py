@@ -21,7 +21,7 @@ class Status(enum.IntEnum):
             "With a tolerance, it is the equation that does so.",
             "Newton's method found no next step. Try a smaller dt; the solution may blow up.",
             "not started: a traced knob is outside its range, or the run outlasts an input.",
-            "too many steps. Loosen the tolerance, or raise the scheme's max_steps.",
+            "too many steps. Loosen the tolerance or max_step, or raise the scheme's max_steps.",
             "sliding: f jumps so as to hold the states on a switch. Use a scheme with a step dt.",
             "an event fires without end, or faster than the steps. Have it move the states clear "
             "of its condition, or lower dt.",

@@ -1,7 +1,7 @@
 """A run to a tolerance, seen at chosen times or along its grid."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxfrac.model.traces import opened
 from jaxfrac.problem import Problem, altered, system_of
 from jaxfrac.problem.pulses import ByEvent, Chosen, after_pulses, due_after, multiplicities
 from jaxfrac.problem.reach import within_inputs
+from jaxfrac.schemes.collocation import Collocation
 from jaxfrac.schemes.collocation.errors import Bounds
 from jaxfrac.schemes.collocation.pulses import Pulses, tie
 from jaxfrac.schemes.collocation.slopes import SlopeSolver
@@ -64,7 +65,8 @@ def solver_arguments(run: Run, end: Scalar) -> tuple[Plan, Given, Bounds]:
         every = jnp.ones(len(events), bool), jnp.full(len(events), system.t0)
         applied, second = opened(after, *every, system.t0, y0)
         pulses, given = Pulses(due, applied), given._replace(more=(first, second))
-    return Plan(pieces, pulses, problem.scheme.options["max_steps"]), given, bounds  # type: ignore[arg-type]
+    scheme = cast(Collocation, problem.scheme)
+    return Plan(pieces, pulses, scheme.max_steps, scheme.max_step), given, bounds
 
 
 def _shown(run: Run, times: Times, rows: Rows) -> Rows:

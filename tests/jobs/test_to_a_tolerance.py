@@ -1,6 +1,7 @@
 """Jobs on a problem with a tolerance, and runs that are saved at chosen times."""
 
 import json
+import math
 
 import jax
 import numpy as np
@@ -160,3 +161,35 @@ def test_a_fit_of_a_stiff_rate_and_the_order():
     found = jf.fit(DECAY, data, {"k": (0.1, 1000), "order": (0.2, 1.5)}, starts=8)
     assert_allclose([found.values["k"], found.values["order"]], [50, 0.7], rtol=1e-6)
     assert found.attrs["backend"] == "fused" and found.problem.scheme.adapts
+
+
+NARROW = jf.Model.from_equations({"c": "1", "y": "exp(-((c - 50)/0.05)^2)"})
+
+
+@pytest.mark.slow
+def test_max_step_finds_a_narrow_pulse_in_the_states():
+    order = {"c": 1, "y": 0.6}
+    problem = jf.Problem(NARROW, [0, 0], order=order, t_end=100, tolerance=1e-8, max_step=0.1)
+    # The pulse is so narrow that the kernel is all but constant across it.
+    exact = 0.05 * np.pi**0.5 * 50**-0.4 / math.gamma(0.6)
+    run = jf.solve(problem)
+    assert run["y"][-1] == pytest.approx(exact, rel=1e-6) and run.steps_taken >= 1000
+    assert jf.solve(problem.replace(max_step=None)).steps_taken < 100
+
+
+@pytest.mark.slow
+def test_a_grid_is_not_blamed_for_a_pulse_that_it_saw():
+    problem = jf.Problem(NARROW, [0, 0], dt=0.02, t_end=100, scheme="rk4")
+    assert jf.convergence(problem, [0.02, 0.01, 0.005]).error.max() < 1e-6
+
+
+def test_max_step_is_an_option_of_the_scheme_and_is_checked():
+    problem = jf.Problem(NARROW, [0, 0], t_end=100, tolerance=1e-8, max_step=0.1)
+    assert problem.replace(tolerance=1e-6).scheme == jf.schemes.get("collocation", max_step=0.1)
+    assert problem.replace(max_step=np.inf).scheme == jf.schemes.get("collocation")
+    assert problem.replace(scheme="pece", dt=0.1).scheme.name == "pece"
+    for wrong in (0, -1, np.nan, "short", [1, 2]):
+        with pytest.raises(jf.InputError, match="max_step"):
+            problem.replace(max_step=wrong)
+    with pytest.raises(jf.InputError, match='max_step.*"pece" steps by dt'):
+        jf.Problem(NARROW, [0, 0], dt=0.1, max_step=0.1)

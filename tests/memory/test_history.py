@@ -44,6 +44,7 @@ def volterra(weights, **options):
 def test_householder_factors_and_drops_a_dependent_column():
     matrix = np.random.default_rng(0).standard_normal((9, 4))
     assert_allclose(householder_qr(matrix).q, np.linalg.qr(matrix)[0], atol=1e-14)
+    assert_allclose(householder_qr(matrix[:4]).q, np.linalg.qr(matrix[:4])[0], atol=1e-14)
     wider = np.column_stack([matrix, matrix[:, 0] - matrix[:, 2]])
     q, r, columns = householder_qr(wider, cutoff=1e-10)
     assert len(columns) == 4

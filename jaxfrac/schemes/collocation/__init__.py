@@ -10,9 +10,11 @@ solver       a run, and the solution between its steps
 slopes       derivatives, carried beside the solution
 """
 
+import math
 from dataclasses import dataclass
 
 from jaxfrac.inputs.errors import InputError, whole_number
+from jaxfrac.inputs.values import as_number, is_traced
 from jaxfrac.schemes.base import Scheme, Stepper, System
 
 
@@ -22,6 +24,7 @@ class Collocation(Scheme):
 
     Orders in (0, 2); error within the problem's tolerance; stiff or not. A step costs a few dozen
     calls of f, and a matrix of 8 rows for each state. A run fails after `max_steps` attempts.
+    No step is longer than `max_step`, if that is given.
     """
 
     name = "collocation"
@@ -30,9 +33,21 @@ class Collocation(Scheme):
     implicit = True
     adapts = True
     max_steps: int = 1_000_000
+    max_step: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps, 1))
+        object.__setattr__(self, "max_step", _read_max_step(self.max_step))
 
     def build(self, system: System) -> Stepper:
         raise InputError('the scheme "collocation" takes steps of its own, and none on a grid.')
+
+
+def _read_max_step(given: object) -> float | None:
+    if given is None or (isinstance(given, float) and given == math.inf):  # SciPy's default
+        return None
+    if is_traced(given):
+        raise InputError("max_step is compiled into a run, so it must be a plain number.")
+    if not (length := float(as_number("max_step", given))) > 0:
+        raise InputError(f"max_step must be above 0, not {length:g}.")
+    return length

@@ -26,11 +26,12 @@ _AT_A_CORNER = 0.003  # of the allowed error. Elsewhere a step's end is far bett
 
 
 class Plan(NamedTuple):
-    """What is static in a run: f, its pulses, and the `most` attempts that it may take."""
+    """What is static in a run: f, its pulses, the `most` attempts, and any longest step."""
 
     pieces: Pieces
     pulses: Pulses | None
     most: int
+    max_step: float | None = None
 
 
 class Given(NamedTuple):
@@ -82,7 +83,8 @@ class Solver:
     """One run. Its steps depend on no time that is asked for."""
 
     def __init__(self, plan: Plan, given: Given, bounds: Bounds) -> None:
-        (self.pieces, self.pulses, self.most), self.given, self.bounds = plan, given, bounds
+        self.pieces, self.pulses, self.most, self.max_step = plan
+        self.given, self.bounds = given, bounds
         self.setting = s.Setting(given.constants, s.tables_of(given.order, bounds.span), given.dy0)
         self.fixed: Given = lax.stop_gradient(given)
         self.shortest = bounds.span * float(modes.shortest_lag(given.t0.dtype) / p.NODES[0])
@@ -159,6 +161,8 @@ class Solver:
     def attempt(self, now: Now) -> Now:
         """Try a step, and choose the next."""
         (before, clock), pace, bounds = lax.stop_gradient(now[:2]), now.pace, self.bounds
+        if self.max_step is not None:  # A step may be stretched by a hundredth to reach a stop.
+            pace = pace._replace(h=jnp.minimum(pace.h, self.max_step / 1.01))
         piece = Piece(self.pieces, self.fixed.constants, now.held)
         t, ends = jnp.maximum(clock.time, now.read_at), 1.01 * pace.h >= clock.to(bounds.end)
         target = jnp.where(ends, bounds.end, clock.later(pace.h).time)
@@ -209,6 +213,8 @@ class Solver:
             taken & (h < pace.h) & (wanted >= h), jnp.maximum(wanted, pace.h), wanted
         )
         wanted = jnp.where(sound & (error <= 1) & ~taken, crossing.share * h, wanted)
+        if self.max_step is not None:
+            wanted = jnp.minimum(wanted, self.max_step)
         wanted, fresh = jnp.maximum(wanted, self.shortest), jnp.where(taken, switches, pace.fresh)
         values, last = _chosen(taken, (made.path.values, h), (before.values, clock.h))
         # At the shortest step, Newton's method goes on from where it is, with a new matrix.
