@@ -17,12 +17,26 @@ from jaxfrac.inputs.errors import InputError, one_of
 Cells = Float[np.ndarray, "*member cell"]
 Used = bool | Bool[np.ndarray, "*member cell"]
 
+# A mean is kept from the edge of a likelihood by this share of the smallest datum that is not 0.
+_MARGIN = 1e-9
+
 
 class Squared:
-    """The sum of squared residuals. Arrays are (member, cell), and `used` masks the cells."""
+    """The sum of squared residuals. Arrays are (member, cell), and `used` masks the cells.
+
+    Attributes:
+        known_variance: Whether the loss sets the size of the noise, or the residuals do.
+        needs_positive: Whether it counts a negative fitted value as 0.
+        variance_powers: The powers of the mean by which the true variance may outgrow the one that
+            the loss assumes. Under "squared", counts have 1, and noise in proportion has 2.
+        least_mean: Cells with a smaller mean say too little of the noise to be looked at.
+    """
 
     name = "squared"
     known_variance = False
+    needs_positive = False
+    variance_powers: tuple[float, ...] = (1, 2)
+    least_mean = -np.inf
 
     def __init__(self, cells: Observations) -> None:
         self.cells = cells
@@ -60,7 +74,7 @@ class Squared:
 
     def _drawn(self, residuals: Cells, count: int, unknowns: int, random: Generator) -> Cells:
         """Draw residuals within each series, widened by what the fit has taken from them."""
-        series = self.cells.observable + len(self.cells.formulas) * self.cells.experiment
+        series = self.cells.series
         drawn = np.empty((count, len(residuals)))
         for own in (series == i for i in np.unique(series)):
             drawn[:, own] = random.choice(
@@ -86,6 +100,7 @@ class Log(Squared):
     """Squared differences of logarithms, for noise in proportion to the value."""
 
     name = "log"
+    variance_powers = (-1, -2)
 
     def __init__(self, cells: Observations) -> None:
         super().__init__(cells)
@@ -111,11 +126,14 @@ class Poisson(Squared):
 
     name = "poisson"
     known_variance = True
+    needs_positive = True
+    variance_powers = (0.5, 1)
+    least_mean = 0.5  # Below it most counts are 0, and the rest look like outliers.
 
     def __init__(self, cells: Observations) -> None:
         super().__init__(cells)
         cells.refuse(cells.value < 0, "and the Poisson loss needs counts, which are not negative.")
-        self._floor = 1e-9 * max(cells.value.min(where=cells.value > 0, initial=1), 1e-100)
+        self._floor = _MARGIN * max(cells.value.min(where=cells.value > 0, initial=1), 1e-100)
 
     def _mean(self, fitted: Cells) -> Cells:
         return np.maximum(fitted, self._floor)  # A run may dip just below zero.
@@ -132,6 +150,11 @@ class Poisson(Squared):
     def _pull(self, fitted: Cells, observed: Cells, residuals: Cells, slope: Cells) -> Cells:
         return 1 - observed / self._mean(fitted)
 
+    def terms(self, fitted: Cells, observed: Cells, used: Used) -> tuple[np.ndarray, Cells, Cells]:
+        # The loss of a count of 0 is flat below zero. The curvature 1/mean would pin the search.
+        flat = (fitted < self._floor) & (observed == 0)
+        return super().terms(fitted, observed, used & ~flat)
+
     def deviance(self, cost: float, n: int) -> float:
         counts = self.cells.value
         return cost - 2 * (xlogy(counts, counts) - counts - gammaln(counts + 1)).sum()
@@ -144,18 +167,36 @@ class Own(Squared):
     """A user's function of (fitted, observed). It is treated as a reweighted sum of squares."""
 
     name = "own"
+    variance_powers = (-2, -1, 1, 2)
 
     def __init__(self, cells: Observations, function: Callable[[Array, Array], Array]) -> None:
         super().__init__(cells)
-        observed = jnp.asarray(cells.value)
+        observed, lowest, highest = cells.value, cells.value.min(), cells.value.max()
+        self._floor, self._ceiling = -np.inf, np.inf
 
-        def total(fitted: Array, observed: Array) -> Array:
-            return jnp.sum(function(fitted, observed)) - jnp.sum(function(observed, observed))
+        def cost_of(fitted: Cells) -> float:
+            return float(jnp.sum(function(jnp.asarray(fitted), jnp.asarray(observed))))
 
+        def total(fitted: Array, observed: Array, perfect: Array) -> Array:
+            return jnp.sum(function(fitted, observed)) - jnp.sum(function(perfect, observed))
+
+        shift = 0.01 * (np.abs(observed) + 0.01 * np.abs(observed).max())
         try:
-            shift = 0.01 * (jnp.abs(observed) + 0.01 * jnp.abs(observed).max())
-            beside = [total(observed + sign * shift, observed) for sign in (-1, 1)]
-            jax.eval_shape(jax.grad(total), observed, observed)
+            # A likelihood may end where the data do: at a count of 0, or at a proportion of 1.
+            if lowest < highest:
+                margin = _MARGIN * np.abs(observed[observed != 0]).min()
+                inside = np.clip(observed, lowest + margin, highest - margin)
+                below = np.where(observed == lowest, lowest - shift, inside)
+                above = np.where(observed == highest, highest + shift, inside)
+                if lowest == 0 and not cost_of(below) >= cost_of(inside):
+                    self._floor, self.needs_positive = margin, True
+                if highest == 1 and not cost_of(above) >= cost_of(inside):
+                    self._ceiling = 1 - margin
+            least = cost_of(self._allowed(observed))
+            lower = np.maximum(observed - shift, observed / 2) if lowest >= 0 else observed - shift
+            lower = np.where(observed == 0, -shift, lower)
+            beside = [cost_of(self._allowed(x)) - least for x in (lower, observed + shift)]
+            jax.eval_shape(jax.grad(total), *[jnp.asarray(observed)] * 3)
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"loss must be a jax.numpy function of (fitted, observed), but failed: {error}"
@@ -167,15 +208,22 @@ class Own(Squared):
             )
         self._both = jax.jit(jax.vmap(jax.value_and_grad(total)))
 
+    def _allowed(self, fitted: Cells) -> Cells:
+        """Return the nearest values at which the function is a loss."""
+        return np.clip(fitted, self._floor, self._ceiling)
+
     def terms(self, fitted: Cells, observed: Cells, used: Used) -> tuple[np.ndarray, Cells, Cells]:
         observed = np.broadcast_to(observed, fitted.shape)
-        fitted = np.where(used, fitted, observed)
+        perfect = self._allowed(observed)
+        fitted = np.where(used, self._allowed(fitted), perfect)
         rows = np.resize(np.arange(len(fitted)), -(-len(fitted) // 64) * 64)  # It compiles seldom.
-        cost, gradient = (
-            np.asarray(x)[: len(fitted)] for x in self._both(fitted[rows], observed[rows])
-        )
-        pull = np.where(fitted == observed, 0, gradient / 2)
-        return cost, pull, np.where(pull == 0, 0, np.abs(pull / (fitted - observed)))
+        both = self._both(fitted[rows], observed[rows], perfect[rows])
+        cost, gradient = (np.asarray(x)[: len(fitted)] for x in both)
+        pull = np.where(fitted == perfect, 0, gradient / 2)
+        return cost, pull, np.abs(pull / np.where(pull == 0, 1, fitted - observed))
+
+    def resampled(self, fitted: Cells, count: int, unknowns: int, random: Generator) -> Cells:
+        return self._allowed(super().resampled(fitted, count, unknowns, random))
 
     def deviance(self, cost: float, n: int) -> float:
         return np.nan

@@ -31,6 +31,11 @@ class Observations:
     formulas: dict[str, Formula]
     experiments: list[str]  # [""] if there is only one
 
+    @property
+    def series(self) -> np.ndarray:
+        """The index of each cell's series, which is one observable in one experiment."""
+        return self.observable + len(self.formulas) * self.experiment
+
     def refuse(self, wrong: np.ndarray, cause: str) -> None:
         """Raise an error that names the first of the `wrong` cells, if there are any."""
         for i in np.flatnonzero(wrong)[:1]:

@@ -12,10 +12,12 @@ from jaxfrac.problem import Knob, Problem, altered
 from jaxfrac.problem.amounts import amounts_of, check_delays, links_for
 from jaxfrac.problem.systems import Room
 from jaxfrac.problem.views import bare, steps_to_run
+from jaxfrac.stepping.formulas import Coded
 from jaxfrac.stepping.predictions import Observed, predictions
 
 _TILE = 8  # Fixed, so that any number of members runs on what is compiled once.
 _CURVE = 300
+_STATES = Coded("all states", lambda t, y, p: y)
 
 
 def _with_room(problem: Problem, unknowns: Unknowns) -> Problem:
@@ -68,10 +70,13 @@ class Predictor:
         arrays = self.batch._replace(problem=problem, members=Members(knobs, paired=True)).run(work)
         return [x.reshape(len(places), -1, *x.shape[1:]).astype(float, copy=False) for x in arrays]
 
+    def _with_slopes(self, places: np.ndarray) -> list[np.ndarray]:
+        formulas, knobs = tuple(self.cells.formulas.values()), tuple(self.unknowns.knobs)
+        return self._run(self.problem, places, Observed(self.steps, formulas, knobs))
+
     def _at(self, places: np.ndarray, *index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return values and derivatives in the places, at (experiment, time, observable)."""
-        formulas, knobs = tuple(self.cells.formulas.values()), tuple(self.unknowns.knobs)
-        found = self._run(self.problem, places, Observed(self.steps, formulas, knobs))
+        found = self._with_slopes(places)
         (experiment, time, observable), sets = index, self.unknowns.sets[index[0]]
         values, slopes = (x[:, experiment, time, observable] for x in found)
         # Picked, not multiplied: a fixed knob's slope may be infinite.
@@ -88,17 +93,33 @@ class Predictor:
         """Return values (member, experiment, time, observable) on the curve, and derivatives."""
         return self._at(places, *self.at_curve)
 
+    def curve_values(self, places: np.ndarray) -> np.ndarray:
+        """Return the values of `curves` alone, which take far less memory."""
+        experiment, time, observable = self.at_curve
+        return self._with_slopes(places)[0][:, experiment, time, observable]
+
     def aliased(self, places: np.ndarray) -> np.ndarray:
         """Say which members turn more often than the data have times."""
-        curves = self.curves(places)[0]
+        curves = self.curve_values(places)
         with np.errstate(all="ignore"):
             spans = np.ptp(curves, axis=2, keepdims=True) + 1e-9 * np.abs(curves[:, :, 1:])
             rises = np.diff(curves, axis=2) / spans
             turns = (rises[:, :, 1:] * rises[:, :, :-1] < -1e-6).sum(axis=2)
         return turns.max(axis=(1, 2)) > len(np.unique(self.cells.t))
 
+    def _values_and_states(self, problem: Problem, places: np.ndarray) -> np.ndarray:
+        """Return the observables, then the states. One compiled kernel serves dt and its half."""
+        steps = 2 * self.steps if self.refines else self.steps
+        settings = Observed(steps, (*self.cells.formulas.values(), _STATES), ())
+        return self._run(problem, places, settings)[0]
+
     def at_half_step(self, places: np.ndarray) -> np.ndarray:
         """Return the fitted values with dt halved."""
-        settings = Observed(2 * self.steps, tuple(self.cells.formulas.values()), ())
         finer = altered(self.problem, dt=self.problem.dt / 2)
-        return self._run(finer, places, settings)[0][:, *self.at_cells]
+        # A tile at a time, since the states of all starts may not fit in memory.
+        tiles = np.split(places, np.arange(self.tile, len(places), self.tile))
+        return np.vstack([self._values_and_states(finer, x)[:, *self.at_cells] for x in tiles])
+
+    def states(self, places: np.ndarray) -> np.ndarray:
+        """Return the states (member, experiment, time, state) at `times`."""
+        return self._values_and_states(self.problem, places)[..., len(self.cells.formulas) :]

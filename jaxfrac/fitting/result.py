@@ -22,7 +22,8 @@ class Fit:
         agreed: How many of the `starts` reached this optimum.
         dropped: How many blew up.
         order_1: If an order is free: the `loss` and `aic` at order 1, the `p_value` of the
-            difference, and whether the data give `support` to another order.
+            difference, and whether the data give `support` to another order. If the test cannot
+            be made, the p-value is NaN and there is no support.
         warnings: What should make you doubt the result.
         problems: Each experiment's problem, with the fitted values, up to the data's last time.
     """
@@ -62,12 +63,18 @@ class Fit:
         aic = f", AIC {self.aic:.2f}" if np.isfinite(self.aic) else ""
         lines.append(f"Loss {self.loss:.6g} over {self._details.sizes['cell']:,} cells{aic}.")
         lines.append(f"{self.agreed} of {self.starts} starts agree, and {self.dropped} blew up.")
-        if self.order_1:
+        if self.order_1 and np.isnan(self.order_1["p_value"]):
+            lines.append(
+                f"At order 1 the loss is {self.order_1['loss']:.6g}: the test is undecided."
+            )
+        elif self.order_1:
             verdict = "support" if self.order_1["support"] else "give no evidence of"
             lines.append(
                 "At order 1 the loss is {loss:.6g} (p = {p_value:.2g}): ".format(**self.order_1)
                 + f"the data {verdict} an order other than 1."
             )
+        if "note" in self.attrs:
+            lines.append(f"Note: {self.attrs['note']}")
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
     def to_dataset(self) -> xr.Dataset:

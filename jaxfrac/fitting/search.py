@@ -32,6 +32,13 @@ class Local(NamedTuple):
     hessian: Float[np.ndarray, "member unknown unknown"]
 
 
+class Point(NamedTuple):
+    """The places of one member, and its loss."""
+
+    places: Vector
+    cost: float
+
+
 @dataclass(frozen=True)
 class Objective:
     """The loss for members that may each have their own data, cells and unknowns held fixed."""

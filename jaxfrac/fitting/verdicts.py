@@ -1,11 +1,10 @@
-"""What to make of an optimum: its doubts, its test against order 1, and its curves."""
+"""What to make of an optimum: its doubts, its criterion and its curves."""
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtrc, fdtrc
 
 from jaxfrac.batch.datasets import Variables
-from jaxfrac.fitting.search import Objective, PerMember, search
+from jaxfrac.fitting.search import Objective, PerMember
 from jaxfrac.fitting.uncertainty import Optimum
 from jaxfrac.fitting.unknowns import Places, Vector
 from jaxfrac.inputs.errors import listed
@@ -25,23 +24,32 @@ def aic(best: Optimum, cost: float, unknowns: int) -> float:
     return float(loss.deviance(cost, best.size) + 2 * (unknowns + (not loss.known_variance)))
 
 
-def against_order_1(best: Optimum, scattered: Places) -> dict[str, float] | None:
-    """Fit again with the free orders at 1, and test the difference: by F, or by χ² if it can."""
-    unknowns, loss, orders = best.unknowns, best.objective.loss, best.unknowns.is_order
-    if not orders.any():
-        return None
-    starts = np.vstack([best.places, scattered[1 : max(len(scattered) // 2, 1)]])
-    starts[:, orders] = (1 - unknowns.low[orders]) / (unknowns.high - unknowns.low)[orders]
-    cost = float(search(best.objective.predictor, loss, starts, held=orders)[1][0])
-    gain, fewer = max(cost - best.cost, 0), int(orders.sum())
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.float64(gain) / fewer / best.variance
-    p = float(chdtrc(fewer, gain) if loss.known_variance else fdtrc(fewer, best.freedom, ratio))
-    criterion = aic(best, cost, len(orders) - fewer)
-    return {"loss": cost, "aic": criterion, "p_value": p, "support": p < 0.05}
+def noise_doubts(best: Optimum) -> list[str]:
+    """Return a warning if the errors had to allow for other noise than the loss assumes."""
+    if best.noise is None or not best.allows_for_noise:
+        return []
+    verb = "are" if best.noise.rejected else "may be"
+    advice = "The noise is not what the loss assumes, or the model misses something."
+    if best.noise.is_cumulative:
+        advice = (
+            "If the data are a running total, fit its increments, or the intervals may still be "
+            "too narrow. If not, the model misses something."
+        )
+    return [
+        f"the residuals {verb} {best.noise.causes()}. The standard errors, the intervals and any "
+        f"test of the order allow for that, and the AIC does not. {advice}"
+    ]
 
 
-def doubts_of(best: Optimum, converged: bool, lonely: bool) -> list[str]:
+def noise_note(best: Optimum) -> dict[str, str]:
+    """Return a result's "note", if the errors are the usual ones but the residuals belie them."""
+    if best.noise is None or best.allows_for_noise or not best.too_sure:
+        return {}
+    causes = best.noise.causes()
+    return {"note": f"the residuals are {causes}, so the true errors may be several times these."}
+
+
+def doubts_of(best: Optimum, converged: bool) -> list[str]:
     names, vague, doubts = np.array(best.unknowns.names), best.vague(), []
     if (bound := best.on_bound(vague)).any():
         doubts.append(
@@ -62,23 +70,37 @@ def doubts_of(best: Optimum, converged: bool, lonely: bool) -> list[str]:
         doubts.append("the fit oscillates between the data's times, so it may be an alias.")
     if not converged and best.falls():
         doubts.append("the search was still going down when it stopped.")
-    if lonely:
-        doubts.append(
-            "only one start reached this optimum, so there may be a better. Raise starts."
-        )
     return doubts
 
 
-def curves_of(best: Optimum) -> xr.Dataset:
-    """Return the data with their fitted values, and the curves with a 95% band."""
+def _linear_band(best: Optimum, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Return the ends of the 95% band by the delta method, for the log loss on its scale."""
+    loss = best.objective.loss
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.abs(((slopes @ best.covariance) * slopes).sum(axis=-1)))
+        reach = np.multiply.outer([-1, 1], np.median(best.quantile) * errors)
+        ends = values * np.exp(reach / values) if loss.name == "log" else values + reach
+    return np.maximum(ends, np.minimum(values, 0)) if loss.needs_positive else ends
+
+
+def _bootstrap_band(best: Optimum, refits: Places) -> np.ndarray:
+    """Return the middle 95% of the refits' curves, leaving out those that blow up."""
+    curves = best.objective.predictor.curve_values(np.vstack([best.places, refits]))
+    finite = np.isfinite(curves)
+    sound = (finite | ~finite[0]).all(axis=(1, 2, 3))
+    with np.errstate(invalid="ignore"):
+        return np.quantile(curves[sound], (0.025, 0.975), axis=0)
+
+
+def curves_of(best: Optimum, refits: Places | None) -> xr.Dataset:
+    """Return the data with their fitted values, and the curves with a 95% band.
+
+    The band is that of the bootstrap's `refits`, if there are any.
+    """
     predictor, loss = best.objective.predictor, best.objective.loss
     cells, fitted = predictor.cells, best.fitted
     values, slopes = (x[0] for x in predictor.curves(best.places[None]))
-    with np.errstate(all="ignore"):
-        band = best.quantile * np.sqrt(best.variance * ((slopes @ best.inverse) * slopes).sum(-1))
-        ends = values - band, values + band
-        if loss.name == "log":
-            ends = values * np.exp(-band / values), values * np.exp(band / values)
+    ends = _linear_band(best, values, slopes) if refits is None else _bootstrap_band(best, refits)
     observables, experiments = np.array(list(cells.formulas)), np.array(cells.experiments)
     by_cell = {
         "cell_t": cells.t,

@@ -11,14 +11,15 @@ from jaxfrac.analysis.large_steps import large_step
 from jaxfrac.batch import Batch
 from jaxfrac.batch.datasets import attributes
 from jaxfrac.batch.preparing import prepared
+from jaxfrac.fitting.conclusions import concluded
 from jaxfrac.fitting.losses import read_loss
 from jaxfrac.fitting.observations import read_observations
 from jaxfrac.fitting.predictions import Predictor
 from jaxfrac.fitting.result import Fit
-from jaxfrac.fitting.search import Objective, rescaled_starts, scattered_starts, search
-from jaxfrac.fitting.uncertainty import Optimum
+from jaxfrac.fitting.search import Objective, Point, rescaled_starts, scattered_starts, search
+from jaxfrac.fitting.signs import negative_compartments, negative_means
 from jaxfrac.fitting.unknowns import Unknowns
-from jaxfrac.fitting.verdicts import against_order_1, aic, curves_of, doubts_of, out_of_scale
+from jaxfrac.fitting.verdicts import aic, curves_of, noise_note, out_of_scale
 from jaxfrac.inputs.errors import InputError, one_of, whole_number
 from jaxfrac.inputs.limits import check_output
 from jaxfrac.jobs import job
@@ -79,7 +80,8 @@ def fit(
     samples, seed = whole_number("samples", samples, 20), whole_number("seed", seed, 0, 2**64)
     intervals = one_of("a kind of intervals", intervals, ("linear", "profile", "bootstrap"))
     predictor = Predictor(batch, cells, unknowns)
-    each = len(predictor.times) * len(cells.formulas) * len(cells.experiments) * (count + 1)
+    outputs = len(predictor.times) * len(cells.formulas) * len(cells.experiments)
+    each = outputs * (len(unknowns.knobs) + 1) + (len(cells.value) + count) * (count + 1)
     check_output(32 * each * max(starts, samples * (intervals == "bootstrap")), "Use fewer starts")
     arguments = {"free": free, "loss": loss, "starts": starts, "seed": seed, "errors": errors}
     arguments |= {"observe": observe, "experiments": experiments}
@@ -99,24 +101,26 @@ def fit(
                 "Narrow the bounds"
                 + ("." if problem.scheme.adapts else ", lower dt, or use an implicit scheme.")
             )
-        best = Optimum(objective, places[0])
-        ends = (
-            best.bootstrap(samples, random)
-            if intervals == "bootstrap"
-            else getattr(best, intervals)()
-        )
-        agreed = int((np.abs(costs - costs[0]) <= 0.001 * costs[0] + measure.negligible).sum())
-        doubts = doubts_of(best, converged, lonely=agreed == 1 < starts)
-        if costs.min() < 0.999 * costs[0] - measure.negligible:
+        found = Point(places[0], float(costs[0]))
+        conclusion = concluded(objective, found, converged, scattered, intervals, samples, random)
+        best, doubts = conclusion.best, conclusion.doubts
+        agreeing = np.abs(costs - best.cost) <= 0.001 * best.cost + measure.negligible
+        agreed = max(int(agreeing.sum()), 1)  # A refit that found a better optimum counts as one.
+        if agreed == 1 < starts:
+            doubts.append(
+                "only one start reached this optimum, so there may be a better. Raise starts."
+            )
+        if costs.min() < 0.999 * best.cost - measure.negligible:
             doubts.append(
                 f"a fit with the loss {costs.min():.6g} was passed over as an alias: it oscillates "
                 "between the data's times, or is lost when dt is halved."
             )
-        knobs, end = unknowns.by_experiment(places[:1]), float(cells.t.max())
+        knobs, end = unknowns.by_experiment(best.places[None]), float(cells.t.max())
         problems = {
             label: problem.replace({knob: x[0, i] for knob, x in knobs.items()}, t_end=end)
             for i, label in enumerate(cells.experiments)
         }
+        doubts += negative_means(best) + negative_compartments(best, list(problems.values()))
         if predictor.refines:
             texts = (
                 large_step(batch._replace(problem=prepared(x, batch.members)), predictor.steps)
@@ -130,19 +134,20 @@ def fit(
         return Fit(
             values=dict(zip(names, best.values.tolist(), strict=True)),
             stderr=dict(zip(names, best.stderr.tolist(), strict=True)),
-            intervals=dict(zip(names, map(tuple, ends.T.tolist()), strict=True)),
+            intervals=dict(zip(names, map(tuple, conclusion.ends.T.tolist()), strict=True)),
             correlation=best.correlation,
             loss=best.cost,
             aic=aic(best, best.cost, count),
             starts=starts,
             agreed=agreed,
             dropped=int(np.isinf(costs).sum()),
-            order_1=against_order_1(best, scattered),
+            order_1=conclusion.order_1,
             warnings=doubts,
             problems=problems,
-            _details=curves_of(best)
+            _details=curves_of(best, conclusion.refits)
             .assign(start=(("attempt", "knob"), unknowns.values(scattered)))
-            .assign_attrs(attributes("fit", first, arguments), backend=batch.place.backend.ran_on),
+            .assign_attrs(attributes("fit", first, arguments), backend=batch.place.backend.ran_on)
+            .assign_attrs(noise_note(best)),
         )
 
     return run

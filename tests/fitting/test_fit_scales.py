@@ -58,7 +58,7 @@ def test_an_unknown_without_effect_is_not_passed_off_as_fitted():
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-11, 1e11])
 def test_poisson_at_any_size(size):
-    y = size * T * (1 + NOISE)
+    y = size * T * (1 + NOISE / max(size, 1) ** 0.5)  # Large counts must not be overdispersed.
     with pytest.warns(UserWarning, match="determine k|on a bound") if size < 1 else nullcontext():
         found = jf.fit(LINE, {"t": T, "y": y}, {"k": UP}, "poisson", 8)
     assert_allclose(found.values["k"], y.sum() / T.sum(), rtol=1e-6)

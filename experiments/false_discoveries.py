@@ -1,0 +1,196 @@
+"""How often a fit says that the data support an order other than 1, on simulated data.
+
+Run it as `python -m experiments.false_discoveries [sets] [setting ...]`. All the data sets of a
+setting are fitted as one batch, from the true values, and then judged as `jf.fit` judges them.
+"""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy.signal import lfilter
+from scipy.special import chdtrc, fdtrc
+
+import jaxfrac as jf
+from jaxfrac.batch import Batch
+from jaxfrac.fitting.losses import read_loss
+from jaxfrac.fitting.observations import read_observations
+from jaxfrac.fitting.order_1 import LEVEL, against_order_1
+from jaxfrac.fitting.orders import FreeOrders
+from jaxfrac.fitting.predictions import Predictor
+from jaxfrac.fitting.search import Objective, Point, descend
+from jaxfrac.fitting.uncertainty import Optimum
+from jaxfrac.fitting.unknowns import Unknowns
+from jaxfrac.jobs import job
+
+
+class Case(NamedTuple):
+    """A problem whose parameters are the true ones, their bounds, and the times of the data."""
+
+    problem: jf.Problem
+    free: dict[str, tuple[float, float]]
+    times: np.ndarray
+
+
+_SIR = jf.Model.from_equations(
+    {"S": "-b*S*I/10000", "I": "b*S*I/10000 - g*I"}, {"b": 0.5, "g": 0.15}
+)
+EPIDEMIC = Case(
+    jf.Problem(_SIR, (9990, 10), dt=0.25), {"b": (0.1, 2), "g": (0.02, 1)}, np.linspace(2, 60, 30)
+)
+SHORT = EPIDEMIC._replace(times=np.linspace(5, 60, 12))
+DRUG = Case(
+    jf.Problem(jf.Model.from_equations({"c": "-k*c"}, {"k": 0.5}), [500], dt=0.05),
+    {"k": (0.05, 3), "y0.c": (100, 2000)},
+    np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8]),
+)
+# A noise turns means (series, time) into data.
+Noise = Callable[[np.ndarray, Generator], np.ndarray]
+
+
+def poisson(mean: np.ndarray, random: Generator) -> np.ndarray:
+    return random.poisson(mean)
+
+
+def negative_binomial(mean: np.ndarray, random: Generator) -> np.ndarray:
+    return random.negative_binomial(10, 10 / (10 + mean))
+
+
+def fivefold(mean: np.ndarray, random: Generator) -> np.ndarray:
+    return random.negative_binomial(mean / 4, 1 / 5)
+
+
+def normal(*deviations: float, correlation: float = 0) -> Noise:
+    """Return additive AR(1) noise, with a standard deviation for each series."""
+
+    def noisy(mean: np.ndarray, random: Generator) -> np.ndarray:
+        shocks = random.normal(size=mean.shape)
+        shocks[:, 1:] *= np.sqrt(1 - correlation**2)
+        return mean + np.array(deviations)[:, None] * lfilter([1], [1, -correlation], shocks)
+
+    return noisy
+
+
+def lognormal(correlation: float = 0) -> Noise:
+    exponent = normal(0.1, correlation=correlation)
+    return lambda mean, random: mean * np.exp(exponent(0 * mean, random))
+
+
+def drifting_counts(mean: np.ndarray, random: Generator) -> np.ndarray:
+    return random.poisson(lognormal(0.7)(mean, random))
+
+
+def summed(noise: Noise) -> Noise:
+    return lambda mean, random: noise(np.diff(mean, prepend=0).clip(0), random).cumsum(axis=1)
+
+
+class Setting(NamedTuple):
+    """How data are made and fitted. Each number of `infected` starts an experiment of its own."""
+
+    loss: str
+    noise: Noise
+    columns: tuple[str, ...] = ("I",)
+    infected: tuple[float, ...] = ()
+    case: Case = EPIDEMIC
+    highest_order: float = 1.3
+    error: float | None = None
+
+
+TOTAL = ("10000 - S",)
+WELL_BEHAVED = {
+    "Poisson counts": Setting("poisson", poisson),
+    "small Poisson counts": Setting("poisson", poisson, ("I/300",)),
+    "constant noise": Setting("squared", normal(50)),
+    "noise in proportion": Setting("log", lognormal()),
+    "known errors": Setting("weighted", normal(50), error=50),
+    "constant noise, 12 times": Setting("squared", normal(50), case=SHORT),
+    "a drug, noise in proportion": Setting("log", lognormal(), ("c",), case=DRUG),
+    "Poisson counts, order at most 1": Setting("poisson", poisson, highest_order=1),
+}
+ILL_BEHAVED = {
+    "negative binomial": Setting("poisson", negative_binomial),
+    "negative binomial, 12 times": Setting("poisson", negative_binomial, case=SHORT),
+    "negative binomial, order at most 1": Setting("poisson", negative_binomial, highest_order=1),
+    "negative binomial, 3 experiments": Setting("poisson", negative_binomial, infected=(2, 10, 50)),
+    "five times Poisson's variance": Setting("poisson", fivefold),
+    "noise in proportion, unweighted": Setting("squared", lognormal()),
+    "counts, by their logarithms": Setting(
+        "log", lambda mean, random: random.poisson(mean).clip(1)
+    ),
+    "errors given as a third": Setting("weighted", normal(50), error=50 / 3),
+    "two columns, unequal noise": Setting("squared", normal(200, 20), ("S", "I")),
+    "AR(1) of 0.7": Setting("squared", normal(50, correlation=0.7)),
+    "AR(1) of 0.9": Setting("squared", normal(50, correlation=0.9)),
+    "AR(1) of 0.7, 12 times": Setting("squared", normal(50, correlation=0.7), case=SHORT),
+    "counts whose rate drifts": Setting("poisson", drifting_counts),
+    "AR(1) of 0.7, in proportion": Setting("log", lognormal(0.7)),
+    "a drug, AR(1) of 0.7": Setting("log", lognormal(0.7), ("c",), case=DRUG),
+    "cumulative Poisson counts": Setting("poisson", summed(poisson), TOTAL),
+    "cumulative negative binomial": Setting("squared", summed(negative_binomial), TOTAL),
+}
+SETTINGS = WELL_BEHAVED | ILL_BEHAVED
+
+
+class Rates(NamedTuple):
+    """The shares of data sets with support by the plain test and by the fit's, and with a warning
+    or a note on the noise."""
+
+    plain: float
+    support: float
+    warned: float
+
+
+@job(sweeps=False)
+def _simulated(batch: Batch, setting: Setting, order: float, sets: int) -> Callable[[], Rates]:
+    problem, times = batch.problem, setting.case.times
+    starts = {str(x): {"y0.I": x} for x in setting.infected} or {"": {}}
+    blank = {label: {"t": times} | dict.fromkeys(setting.columns, 1 + times) for label in starts}
+    errors = dict.fromkeys(setting.columns, setting.error) if setting.error else None
+    cells = read_observations(problem, blank, None, errors)
+    free = setting.case.free | {"order": (0.5, setting.highest_order)}
+    unknowns = Unknowns(problem, free, cells.experiments, starts)
+    predictor = Predictor(batch, cells, unknowns)
+    orders, loss = FreeOrders(predictor), read_loss(setting.loss, cells, bool(errors))
+
+    def run() -> Rates:
+        truth = np.tile(unknowns.places(np.append(unknowns.given()[:-1], order)), (sets, 1))
+        mean, random = predictor(truth[:1])[0].reshape(-1, len(times)), np.random.default_rng(0)
+        observed = np.array([setting.noise(mean, random).ravel() for _ in range(sets)], float)
+        objective = Objective(predictor, loss, observed)
+        places = descend(objective, truth, 40, 1e-7)[0]
+        held = dataclasses.replace(objective, held=orders.involved)
+        at_one, local, _ = descend(held, orders.at_one(truth, orders.involved), 40, 1e-7)
+        outcomes = []
+        for data, place, *classical in zip(observed, places, at_one, local.cost, strict=True):
+            best = Optimum(Objective(predictor, loss, data), place)
+            best.check_noise()
+            p_value = against_order_1(best, orders, Point(*classical)).p_value
+            ratio = max(classical[1] - best.cost, 0) / best.variance
+            plain = chdtrc(1, ratio) if loss.known_variance else fdtrc(1, best.freedom, ratio)
+            warned = best.allows_for_noise or best.too_sure
+            outcomes.append((plain < LEVEL, p_value < LEVEL, warned))
+        return Rates(*np.mean(outcomes, axis=0).tolist())
+
+    return run
+
+
+def rates(name: str, order: float, sets: int) -> Rates:
+    """Fit `sets` data sets of the named setting, made at the `order`."""
+    return _simulated(SETTINGS[name].case.problem, SETTINGS[name], order, sets)
+
+
+def main(sets: str = "400", *names: str) -> None:
+    """Print the manual's table. The power is measured on a quarter as many sets."""
+    print("| data | loss | plain test | jaxfrac | noise reported | jaxfrac at order 0.8 |")
+    print("|---|---|---|---|---|---|")
+    for name in names or SETTINGS:
+        shares = (*rates(name, 1, int(sets)), rates(name, 0.8, int(sets) // 4).support)
+        cells = (name, SETTINGS[name].loss, *(f"{100 * x:.0f}" for x in shares))
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
