@@ -1,12 +1,13 @@
 """Group members by the attractor that they are on or bound for, from their outlines."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxfrac.analysis.destinations import destinations, may_level_off, period_of
-from jaxfrac.analysis.roots import alike
+from jaxfrac.analysis.destinations import destinations, may_level_off, needs_tangents, period_of
+from jaxfrac.analysis.roots import Flags, alike
 from jaxfrac.batch import Members
 from jaxfrac.problem import Problem
 from jaxfrac.stepping.saves import Saves
@@ -38,9 +39,17 @@ def _unit(halves: Halves, sizes: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 def attractors(
-    problem: Problem, grid: Members, saves: Saves, halves: Halves, tolerance: float
+    problem: Problem,
+    grid: Members,
+    saves: Saves,
+    halves: Halves,
+    tolerance: float,
+    unstable: Callable[[Members], Flags],
 ) -> tuple[np.ndarray, Outlines]:
-    """Return each member's basin, and each attractor's outline."""
+    """Return each member's basin, and each attractor's outline.
+
+    `unstable` runs some members again, and says whether a small disturbance of each grows.
+    """
     starts = np.array([np.ptp(x) for x in grid.by_state(problem, "y0")])
     sound = np.flatnonzero(np.isfinite(halves).all(axis=(1, 2, 3)))
     basin, halves = np.full(len(halves), DIVERGED, np.int32), halves[sound]
@@ -62,6 +71,13 @@ def attractors(
     first, cell = alike([*cells.T])  # Neighbours share a destination.
     found = destinations(problem, grid.part(sound[calm][first]), y[first], saves.last)
     roots[calm], sides[calm] = (x[cell] for x in found)
+    if (open_cells := found[1] == 0).any() and needs_tangents(problem, grid):
+        # The member of each cell that moves least has been there longest, and speaks for it.
+        by_motion = np.argsort(width[calm].max(axis=1), kind="stable")
+        stillest = by_motion[np.unique(cell[by_motion], return_index=True)[1]]
+        grows = np.zeros(len(first), bool)
+        grows[open_cells] = unstable(grid.part(sound[calm][stillest[open_cells]]))
+        sides[calm] = np.where(grows[cell], 1, sides[calm])
     before, gap = (np.abs(halves - roots[:, None, None]) / unit[0]).max(axis=(2, 3)).T
     closing, repels = gap < before * (1 - fall / 4), sides > 0
     resting = ~repels & (closing | (gap < 1))

@@ -1,6 +1,7 @@
 """What the model says of where an orbit goes: to an equilibrium, or round and round a phase."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +11,20 @@ from jaxtyping import Float
 
 from jaxfrac.analysis import criteria
 from jaxfrac.analysis.criteria import Sides
-from jaxfrac.analysis.roots import Equation, Flags, Points, at_rest, rate
+from jaxfrac.analysis.roots import Equation, Flags, Points, at_rest, rate, times
 from jaxfrac.batch import Members
 from jaxfrac.batch.points import at_points
-from jaxfrac.inputs.shapes import States, Truth
-from jaxfrac.problem import Problem, altered, system_of
+from jaxfrac.inputs.errors import InputError
+from jaxfrac.inputs.shapes import ByMember, States, Truth
+from jaxfrac.problem import Knob, Problem, altered, system_of
 from jaxfrac.problem.features import EVENTS, Feature
 from jaxfrac.problem.systems import periods_of
 from jaxfrac.problem.views import bare, is_autonomous
 
 _RESTLESS = {Feature.HIDDEN, *EVENTS}  # With these, f = 0 does not say where the states rest.
+_OTHER_MEMORY = {Feature.KERNEL, Feature.VARIABLE}  # These have no characteristic equation here.
+_WIDEST_SWING = 4  # in e-folds. A tangent that ends longer than this is taken to grow.
+_AT_REST = 1e-6  # A point is as good as a root if f is below this share of its terms.
 
 
 @np.errstate(all="ignore")
@@ -43,7 +48,11 @@ def destinations(problem: Problem, part: Members, y: Points, step: int) -> tuple
     # method alone may jump to the wrong one of two close roots.
     equation, fading = Equation.of(problem, part), (1.01 - order) * time**-order
     if Feature.DELAY in problem.features and equation.totals.size:  # Their past counts in them.
-        return y * np.nan, np.zeros(len(y), int)
+        return y * np.nan, _repelling_in_place(equation._replace(order=order), y)
+    unequal = np.ptp(order, axis=1).any()
+    if equation.totals.size and unequal and {*problem.features} & _OTHER_MEMORY:
+        return y * np.nan, np.zeros(len(y), int)  # It is not known what is left of the totals.
+    equation = equation.at_orders(order)
     start, first = y, equation(y)[0]
     for share in 0.5 ** np.arange(1, 17):
         f, jacobian = equation(y)
@@ -52,24 +61,88 @@ def destinations(problem: Problem, part: Members, y: Points, step: int) -> tuple
         pull = f - share * (first + fading * (y - start))
         y = y + np.nan_to_num(np.linalg.solve(matrix, pull[..., None])[..., 0])
     roots = equation.solve(y)
-    if problem.features:  # All that is known of their stability: a real root of the sign of det J.
-        signs = np.linalg.slogdet(-np.nan_to_num(equation(roots)[1]))[0]
-        known = Feature.KERNEL not in problem.features and not equation.totals.size
-        return roots, 1 * ((signs < 0) & known)
-    least = order.min(axis=1)  # The least order is the most stable.
+    found = np.flatnonzero(np.isfinite(roots).all(axis=1))
+    sides = np.zeros(len(y), int)
+    if found.size:
+        sides[found] = _verdicts(equation.rows(found), roots[found])
+    return roots, sides
 
-    def side(y: Points) -> Sides:
-        found = criteria.spectrum(equation, y)
-        own = None if np.diff(order).any() else criteria.scheme_sides(equation, y, found, least)[0]
-        return found.sides(least).max(axis=1) if own is None else own
 
-    at, found = side(roots), np.isfinite(roots).all(axis=1)
-    repels = at > 0
-    if (found & (at == 0)).any():  # A marginal root may repel all the same, as that of x³ does.
-        beside = 1e-3 * (np.abs(roots) + equation.scale)
-        repels |= (at == 0) & (side(roots - beside) > 0) & (side(roots + beside) > 0)
-    isolated = (at < 0) & ~equation.weights(y).any(axis=(1, 2))
-    return roots, np.where(repels, 1, -1 * isolated) * found
+def _repelling_in_place(equation: Equation, y: Points) -> Sides:
+    """Return 1 for each point that is an unstable root already, and else 0."""
+    f, jacobian = equation(y)
+    rows = np.flatnonzero((np.abs(f) <= _AT_REST * times(jacobian, y)).all(axis=1))
+    sides = np.zeros(len(y), int)
+    if rows.size:
+        sides[rows] = _sides(equation.rows(rows), y[rows]) > 0
+    return sides
+
+
+def _verdicts(equation: Equation, roots: Points) -> Sides:
+    """Return 1 for each root that repels, −1 for one that attracts all near it, and else 0."""
+    at = _sides(equation, roots)
+    repels, marginal = at > 0, np.flatnonzero(at == 0)
+    if marginal.size:  # A marginal root may repel all the same, as that of x³ does.
+        some, points = equation.rows(marginal), roots[marginal]
+        beside = 1e-3 * (np.abs(points) + equation.scale)
+        repels[marginal] = (_sides(some, points - beside) > 0) & (_sides(some, points + beside) > 0)
+    isolated = (at < 0) & ~equation.weights(roots).any(axis=(1, 2))
+    return np.select([repels, isolated], [1, -1], 0)
+
+
+def _sides(equation: Equation, y: Points) -> Sides:
+    """Return the side of the border of stability on which each point lies, or 0 if unknown."""
+    problem = equation.problem
+    if {*problem.features} & _OTHER_MEMORY:
+        if Feature.KERNEL in problem.features:  # It can make even a positive eigenvalue stable.
+            return np.zeros(len(y), int)
+        return _saddles(equation, y)
+    sides, plain = np.zeros(len(y), int), np.broadcast_to(equation.plain, len(y))
+    for rows, judge in ((plain, _sides_by_eigenvalues), (~plain, _sides_by_characteristic_roots)):
+        if rows.any():
+            sides[rows] = judge(equation.rows(np.flatnonzero(rows)), y[rows])
+    return sides
+
+
+def _saddles(equation: Equation, y: Points) -> Sides:
+    """Return 1 where det(−J) < 0, which gives a real mode that grows at any orders and delays."""
+    signs = np.linalg.slogdet(-np.nan_to_num(equation(y)[1]))[0]
+    return np.where((signs < 0) & (not equation.totals.size), 1, 0)
+
+
+def _sides_by_eigenvalues(equation: Equation, y: Points) -> Sides:
+    """Judge points of one order and no delay: under the scheme, if it has a test."""
+    found, order = criteria.spectrum(equation, y), np.broadcast_to(equation.order[:, 0], len(y))
+    under_scheme = criteria.scheme_sides(equation, y, found, order)[0]
+    return found.sides(order).max(axis=1) if under_scheme is None else under_scheme
+
+
+def _sides_by_characteristic_roots(equation: Equation, y: Points) -> Sides:
+    """Judge points with delays or unequal orders, as `equilibria` does."""
+    problem, scheme = equation.problem, equation.problem.scheme
+    dt = equation.knobs.get(Knob("dt"), problem.dt)
+    follows_system = scheme.iterates | (scheme.flow & np.not_equal(dt, scheme.map_step))
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Where this cannot tell, tangents do.
+            sides = criteria.growth(equation, y, criteria.spectrum(equation, y)).sides
+    except InputError:  # The delays of a map are too long for its multipliers.
+        return _saddles(equation, y)
+    return np.where(follows_system, sides, _saddles(equation, y))
+
+
+def needs_tangents(problem: Problem, grid: Members) -> bool:
+    """Say whether a point may repel in the run although `destinations` does not find it so."""
+    unequal = problem.scheme.memory and np.ptp(grid.table(problem, "order"), axis=1).any()
+    return bool(problem.features or unequal or not is_autonomous(problem, grid.knobs))
+
+
+def tangent_escapes(growth: ByMember, error: ByMember) -> Flags:
+    """Say which resting members are at an unstable point, by their tangent's growth in e-folds.
+
+    Beside a continuum of equilibria, a tangent creeps up to its limit by less than one e-fold.
+    The swings of a forced or spiralling tangent inflate the error, so that counts only up to a cap.
+    """
+    return growth > np.clip(3 * error, 1, _WIDEST_SWING)
 
 
 def _settled(problem: Problem, y: States) -> Truth:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfrac.analysis.quasiperiodicity import flow_fills_torus, map_fills_torus
 from jaxfrac.inputs.shapes import ByMember
 from jaxfrac.stepping.saves import Saves
 from jaxfrac.stepping.statistics import Parts, Stretch
@@ -18,8 +19,9 @@ Series = Float[np.ndarray, "member point"]
 Paths = Float[np.ndarray, "member point state"]
 ByState = Float[np.ndarray, "member state"]
 LONGEST_PERIOD = 256
-UNKNOWN = (-1, False, np.nan, False, 1, np.nan)
+UNKNOWN = (-1, False, np.nan, False, 1, np.nan, False)
 _CLEAR_GROWTH = 6  # in e-folds. On a circle or a torus, a tangent's length varies by less.
+_DRIFT = 0.05  # of a state's swing. The mean over a few dozen loops is known better than that.
 _FREQUENCIES = np.pi * (0.2 + 0.6 * (np.arange(1, 32) * (5**0.5 - 1) / 2 % 1))
 
 
@@ -27,7 +29,7 @@ class Orbit(NamedTuple):
     """`period` is in steps, or in loops for a flow; 0 is rest, and −1 means that none was found.
 
     `exact` says that it repeats already, and is not only closing in. `steps` is one period's,
-    and inf if a flow makes no loops.
+    and inf if a flow makes no loops. `torus` says that it fills an invariant circle or a torus.
     """
 
     period: ByMember
@@ -36,6 +38,7 @@ class Orbit(NamedTuple):
     steady: ByMember
     growth: ByMember
     zero_one: ByMember
+    torus: ByMember
 
 
 def _by_quarter(values: Series) -> Float[np.ndarray, "member 4 point"]:
@@ -58,6 +61,17 @@ def _spirals(sizes: Float[np.ndarray, "member 4"], times: np.ndarray) -> ByMembe
     changes = np.diff(sizes) / sizes[:, :1]
     total = np.abs(changes.sum(axis=1))
     return (total > 1e-3) & (np.ptp(changes, axis=1) < total / 8) & ~_closing(abs(changes), times)
+
+
+def _drifts(found: Stretch, window: Saves) -> ByMember:
+    """Say whether some state's level moves one way, and too steadily to have a limit."""
+    quarters, times = found.quarters, _quarter_ends(window)[1:4]
+    moves = np.diff(np.asarray(quarters.mean, float), axis=1)
+    one_way = (moves > 0).all(axis=1) | (moves < 0).all(axis=1)
+    distance, swing = np.abs(moves.sum(axis=1)), (quarters.high - quarters.low)[:, -1]
+    beyond_rounding = distance * found.weights > 1e3 * np.finfo(found.tail.dtype).eps + 1e-9
+    slows = np.abs(moves[:, -1]) * times[-1] < np.abs(moves[:, 0]) * times[0]
+    return (one_way & (distance > _DRIFT * swing) & beyond_rounding & ~slows).any(axis=1)
 
 
 def _repeat(points: Paths, steps: Series, exact: ByMember) -> tuple[ByMember, ByMember]:
@@ -114,6 +128,7 @@ def describe(found: Stretch, window: Saves) -> Orbit:
     steady &= ~_spirals((high - low).max(axis=2), _quarter_ends(window)[1:4])
     period, steps = np.where(rests, 0, -1), np.where(rests | moving, np.nan, np.inf)
     chaos = np.where(rests, 0, np.nan)
+    may_be_torus, torus = steady & ~_drifts(found, window), np.zeros(len(steady), bool)
     for loops in np.unique(count[moving]):  # Those with as many loops are done together.
         rows = np.flatnonzero(moving & (count == loops))
         scale = weights[rows] / size[rows, None, None]
@@ -132,7 +147,12 @@ def describe(found: Stretch, window: Saves) -> Orbit:
         steps[rows] = np.where(lag > 0, at[:, -1] - at[own, -1 - lag], np.nan)
         still[rows] = repeats & (lag > 0)
         chaos[rows] = zero_one(series[own, np.ptp(series, axis=2).argmax(axis=1)])
-    return Orbit(period, still, steps, steady, np.where(rests, 1, growth), chaos)
+        for i in np.flatnonzero(may_be_torus[rows] & ~still[rows]):
+            if loops < 0:
+                torus[rows[i]] = map_fills_torus(points[i], exact[i])
+            else:
+                torus[rows[i]] = flow_fills_torus(points[i], at[i], exact[i])
+    return Orbit(period, still, steps, steady, np.where(rests, 1, growth), chaos, torus)
 
 
 @np.errstate(all="ignore")
@@ -159,12 +179,13 @@ def labels(
     clear = np.abs(growth) > np.maximum(3 * error, _CLEAR_GROWTH)
     attracts = neutral | (orbit.period == 0) | (growth < -np.maximum(3 * error, 1))
     wanders = (orbit.growth <= 2) & (orbit.period != 0) & (orbit.steps != np.inf)
-    steady = (orbit.steady > 0) & (orbit.growth < 1.05)
+    # NaN stands for evidence that is still to be sought.
+    torus = (orbit.torus != 0) & (orbit.steady > 0) & (orbit.growth < 1.05)
     verdicts: list[tuple[ByMember, str | ByMember]] = [
         (failed | (orbit.growth > 100), "diverged"),
         (orbit.exact > 0, cycle),
         (clear & (growth > 0), np.where(wanders, "chaotic", "undecided")),
         ((orbit.period >= 0) & attracts, cycle),
-        (steady & (np.abs(growth) < _CLEAR_GROWTH), "quasi-periodic"),
+        (torus & (np.abs(growth) < _CLEAR_GROWTH), "quasi-periodic"),
     ]
     return np.select([test for test, _ in verdicts], [x for _, x in verdicts], "undecided")

@@ -1,19 +1,24 @@
 """Basins of attraction over a grid of starting values."""
 
+import functools
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
 from jaxfrac.analysis.attractors import attractors
+from jaxfrac.analysis.destinations import tangent_escapes
+from jaxfrac.analysis.exponents import PARTS
 from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Work, settings_key, version_at_jumps
+from jaxfrac.analysis.roots import Flags
+from jaxfrac.batch import Batch, Kernel, Members, Work, settings_key, version_at_jumps
 from jaxfrac.batch.datasets import Variables, check_names
 from jaxfrac.batch.preparing import check_reach
 from jaxfrac.inputs.errors import InputError, listed
 from jaxfrac.inputs.limits import check_output
 from jaxfrac.inputs.values import as_number
-from jaxfrac.jobs import job
+from jaxfrac.jobs import get, job
 from jaxfrac.stepping.saves import saves_after
 from jaxfrac.stepping.statistics import outline
 
@@ -70,7 +75,8 @@ def basins(
         warn_of_large_step(batch, saves.last)
         halves, failed_at = batch.run(work)
         halves = halves.reshape(grid.size, 2, 3, -1).astype(float)
-        basin, outlines = attractors(problem, grid, saves, halves, float(tolerance))
+        unstable = functools.partial(_unstable, batch, saves.last)
+        basin, outlines = attractors(problem, grid, saves, halves, float(tolerance), unstable)
         arguments = {"transient": saves.first - 1, "keep": saves.size, "tolerance": tolerance}
         variables: Variables = {"basin": ((), basin.reshape(grid.shape))}
         coords = {"attractor": np.arange(len(outlines))}
@@ -81,3 +87,15 @@ def basins(
         return data.assign({name: ("attractor", values) for name, values in found.items()})
 
     return run
+
+
+def _unstable(batch: Batch, length: int, members: Members) -> Flags:
+    """Say whose tangent grows through the second half of a run of this `length`."""
+    steps = length // 2
+    if steps < PARTS:
+        return np.zeros(members.size, bool)
+    some = batch._replace(members=members)
+    with warnings.catch_warnings(action="ignore"):  # The first run has given those that apply.
+        largest = get("lyapunov").prepare(some, transient=length - steps, steps=steps)()
+    growth, error = (largest[x].values.ravel() * steps for x in ("exponent", "uncertainty"))
+    return tangent_escapes(growth * batch.problem.dt, error * batch.problem.dt)

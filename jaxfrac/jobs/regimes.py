@@ -1,14 +1,23 @@
 """Label what each member does in the long run."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
 from jaxfrac.analysis import orbits
-from jaxfrac.analysis.destinations import destinations, is_clock, may_level_off, period_of
+from jaxfrac.analysis.destinations import (
+    destinations,
+    is_clock,
+    may_level_off,
+    needs_tangents,
+    period_of,
+    tangent_escapes,
+)
 from jaxfrac.batch import Batch, Kernel, Tile, Work
 from jaxfrac.batch.datasets import Variables, check_names
+from jaxfrac.batch.work import padded
 from jaxfrac.inputs.errors import whole_number
 from jaxfrac.inputs.shapes import ByMember
 from jaxfrac.jobs import get, job
@@ -62,11 +71,17 @@ def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Data
         work = Work("regimes", kernel, _described, key=(saves, (), (saves, scheme.flow, *phased)))
         largest = exponents().isel(index=0)
         table, extinct, failed_at, last = batch.run(work)
-        orbit = orbits.Orbit(*np.moveaxis(table, -1, 0))
+        table = padded(table.reshape(grid.size, -1), len(orbits.Orbit._fields))
+        orbit = orbits.Orbit(*table.T.reshape(-1, *grid.shape))
         dt = grid.spread("dt", problem.dt)
         growth, error = (largest[x].values * dt * steps for x in ("exponent", "uncertainty"))
         neutral = scheme.memory or scheme.flow or clocks
         regime = orbits.labels(orbit, growth, error, failed_at >= 0, neutral)
+        unproven = np.flatnonzero((regime == "quasi-periodic") & np.isnan(orbit.torus))
+        if unproven.size:  # Their checkpoint is of a release that did not look for a torus.
+            some = batch._replace(members=grid.part(unproven))
+            again = some.run(dataclasses.replace(work, name="tori"))[0].reshape(unproven.size, -1)
+            regime.flat[unproven[orbits.Orbit(*again.T).torus == 0]] = "undecided"
         if problem.model.language.events and scheme.memory:  # Remembered jumps make an orbit drift.
             fractional = sum(x != 1 for x in grid.by_state(problem, "order")) > 0
             regime[
@@ -78,6 +93,8 @@ def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Data
         y, gone = last.reshape(grid.size, -1).astype(float), extinct.reshape(grid.size, -1)
         roots, sides = destinations(problem, grid.part(slow), y[slow], saves.last)
         repels, braked = sides > 0, may_level_off(problem, grid.part(growing), y[growing])
+        if needs_tangents(problem, grid):
+            repels |= np.ravel(tangent_escapes(growth, error) & (orbit.period == 0))[slow]
         regime.flat[np.append(slow[repels], growing[braked])] = "undecided"
         # Only an orbit that lacks some state altogether can stay bound for a saddle.
         reached = ~repels | ((y[slow] == 0).any(axis=1) & ~loopless.flat[slow])
