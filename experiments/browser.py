@@ -88,6 +88,11 @@ class Browser:
         script = f"{_VIEW} return view.shadow_el.querySelector(arguments[1])"
         return self.driver.execute_script(script, name, selector)
 
+    def place(self, name: str) -> list[float]:
+        """Return the left, top, width and height of a part, in pixels."""
+        script = f"{_VIEW} const r = view.el.getBoundingClientRect();"
+        return self.driver.execute_script(f"{script} return [r.x, r.y, r.width, r.height]", name)
+
     def press(self, name: str, number: int = 1) -> None:
         self.element(name, f"button:nth-of-type({number})").click()
 

@@ -43,6 +43,7 @@ class Page:
     ) -> None:
         self.problem, self.view = problem, next(iter(views.values()))
         self._whole, self._left = views, dict(views)  # at first, and as the user left them
+        self._zooms: dict[str, tuple[float, float]] = {}  # by knob, for all tabs
         self._worker, self._folder, self._document = worker, folder, document
         self._shown: _Shown | None = None
         self._pixels, self._quiet, self._move = [900, 360], False, False
@@ -72,11 +73,11 @@ class Page:
         self._equations.stylesheets = ["textarea { font-family: monospace; resize: vertical }"]
         labels = ("Apply equations", "Whole view", "Save study", "Save figure")
         self._buttons = apply, whole, *saves = [models.Button(label=x, name=x) for x in labels]
-        side = [self._knobs.layout, self._equations, self._mistake, row(apply, *saves), self._saved]
-        top = row(self._jobs, self._state, *self._lengths.values(), whole, **wide)
-        self._status.update(margin=(0, 5, 0, 64))
-        self._trouble.update(margin=(0, 5, 0, 64))
-        main = [top, self._status, self._trouble, self._main.layout, self._orbit.layout]
+        answers = widgets.messages(self._mistake, self._saved, lines=4)
+        side = [self._knobs.layout, self._equations, row(apply, *saves), answers]
+        top = row(self._jobs, whole, self._state, *self._lengths.values(), **wide)
+        news = widgets.messages(self._trouble, self._status, lines=2, indent=widgets.BESIDE_AXIS)
+        main = [top, news, self._main.layout, self._orbit.layout]
         both: Any = {"sizing_mode": "stretch_both"}
         return row(
             column(side, width=370, sizing_mode="stretch_height"), column(main, **both), **both
@@ -89,7 +90,7 @@ class Page:
         plot, (apply, whole, study, figure) = self._main.plot, self._buttons
         plot.on_event(events.RangesUpdate, self._zoom)
         plot.on_event(events.Tap, self._pick)
-        plot.on_event(events.DoubleTap, self._zoom_out)
+        plot.on_event(events.DoubleTap, self._double_click)
         on(plot, "inner_width", functools.partial(self._resize, 0))
         on(plot, "inner_height", functools.partial(self._resize, 1))
         on(self._jobs, "active", self._switch)
@@ -107,17 +108,36 @@ class Page:
     # What the user does.
 
     def _switch(self, number: int) -> None:
-        view = self._left[[*self._whole][number]]
+        self._note_zooms()
+        view = self._zoomed(self._left[[*self._whole][number]])
         self.problem = self.problem.replace(
             {k: x for k, x in view.fixed.items() if k in self.problem.knobs}
         )
         self._go(view)
+
+    def _note_zooms(self) -> None:
+        """Keep the range of each axis of this tab that is zoomed, and forget those of the rest."""
+        for axis, whole in zip(self.view.axes, self._whole[self.view.job].axes, strict=True):
+            if axis == whole:
+                self._zooms.pop(axis.knob, None)
+            else:
+                self._zooms[axis.knob] = axis.low, axis.high
+
+    def _zoomed(self, view: View) -> View:
+        """Return a view with the zooms that its knobs were last given, in whichever tab."""
+        axes = tuple(
+            axis.over(*self._zooms[axis.knob]) if axis.knob in self._zooms else axis
+            for axis in self._whole[view.job].axes
+        )
+        return view if axes == view.axes else view._replace(axes=axes, span=None)
 
     def _go(self, view: View) -> None:
         self.view = view
         self._compute(move=True)
 
     def _zoom(self, event: Any) -> None:
+        if self._main.is_stale(self.view):
+            return
         spans = np.sort(np.array([(event.x0, event.x1), (event.y0, event.y1)], float))
         if not (np.isfinite(spans).all() and (np.diff(spans) > 0).all()):
             return
@@ -130,6 +150,10 @@ class Page:
         self.view = view._replace(axes=tuple(axes), span=tuple(spans[1].tolist()) if free else None)
         self._compute(move=cut, follow=False)
 
+    def _double_click(self) -> None:
+        if not self._main.is_stale(self.view):
+            self._zoom_out()
+
     def _zoom_out(self) -> None:
         self._go(self.view._replace(axes=self._whole[self.view.job].axes, span=None))
 
@@ -140,6 +164,8 @@ class Page:
             self._compute(follow=False, keep_messages=True)
 
     def _pick(self, event: Any) -> None:
+        if self._main.is_stale(self.view):
+            return
         places = zip(self.view.axes, (event.x, event.y), strict=False)
         self._replace(lambda: {axis.knob: axis.rounded(x) for axis, x in places})
 
@@ -259,6 +285,7 @@ class Page:
                 self._buttons[0].disabled = self._buttons[2].disabled = True
         self._shown, self._left[shown.view.job], frame = shown, shown.view, shown.frame
         self._main.show(shown.view, frame, self._move)
+        self._main.mark(shown.view, self.problem)
         members = " × ".join(f"{x:,}" for x in frame.counts)
         done = f"{members} members." if frame.share == 1 else f"Refining: {frame.share:.0%}."
         self._move, self._status.text = False, f"{done} {_HINT}"

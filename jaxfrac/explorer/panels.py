@@ -26,7 +26,13 @@ def _plot(name: str, tools: str, **more: Any) -> Any:
     return plot
 
 
+def _subject(view: View) -> tuple[str, str]:
+    return view.job, view.state
+
+
 class ViewPanel:
+    """The picture of a view. Its subject is the job and the state, which give the axes meaning."""
+
     def __init__(self) -> None:
         ranges = {"x_range": models.Range1d(), "y_range": models.Range1d()}
         self.plot = _plot("view", "box_zoom,pan,wheel_zoom", sizing_mode="stretch_both", **ranges)
@@ -34,7 +40,16 @@ class ViewPanel:
         empty: Any = {key: [] for key in ("image", "x", "y", "dw", "dh")}
         self._source = models.ColumnDataSource(empty, name="image")
         self._colours = models.LinearColorMapper(palette=["white"], low=-0.5, high=0.5)
-        self.plot.image(source=self._source, color_mapper=self._colours, **{x: x for x in empty})
+        columns = {key: key for key in empty}
+        self._picture = self.plot.image(
+            source=self._source, color_mapper=self._colours, name="picture", **columns
+        )
+        # The plot's tag counts the changes of subject, and the browser copies it to the source.
+        # Messages keep their order, so a click that comes before that copy was on the old picture.
+        self._subject: tuple[str, str] | None = None
+        self.plot.tags, self._source.tags = [0], [0]
+        copy = models.CustomJS(args={"source": self._source}, code="source.tags = [...cb_obj.tags]")
+        self.plot.js_on_change("tags", copy)
         self._marks = [models.Span(dimension=x, line_color=_MARK) for x in ("height", "width")]
         for mark in self._marks:
             self.plot.add_layout(mark)
@@ -43,8 +58,22 @@ class ViewPanel:
         )
         self.layout = column(self.plot, self._legend, sizing_mode="stretch_both")
 
+    def is_stale(self, view: View) -> bool:
+        """Say whether the browser has yet to show a picture with the subject of this view."""
+        return self._subject != _subject(view) or self._source.tags != self.plot.tags
+
     def show(self, view: View, frame: Frame, move: bool) -> None:
         """Draw a frame. With `move`, go to its window, which the user did not zoom to."""
+        replaces = self._subject not in (None, _subject(view))
+        self._subject = _subject(view)
+        # Each change travels by itself, so the old picture would show in the new one's colours.
+        self._picture.visible = not replaces
+        self._draw(view, frame, move)
+        self._picture.visible = True
+        if replaces:
+            self.plot.tags = [self.plot.tags[0] + 1]
+
+    def _draw(self, view: View, frame: Frame, move: bool) -> None:
         image, plot = frame.image, self.plot
         self._colours.update(palette=[*image.palette], high=len(image.palette) - 0.5)
         parts = zip(("image", "x", "y", "dw", "dh"), (image.codes, *frame.place), strict=True)
@@ -73,7 +102,9 @@ class ViewPanel:
         )
 
     def mark(self, view: View, problem: "jf.Problem") -> None:
-        """Put a line at the problem's own value of each knob."""
+        """Put a line at the problem's own value of each knob, unless the axes are another's."""
+        if self._subject not in (None, _subject(view)):
+            return
         values = [axis.place(problem.knobs.get(axis.knob, np.nan)) for axis in view.axes]
         for mark, value in zip(self._marks, [*values, np.nan], strict=False):
             mark.update(location=float(np.nan_to_num(value)), visible=bool(np.isfinite(value)))
@@ -81,7 +112,7 @@ class ViewPanel:
 
 class OrbitPanel:
     def __init__(self) -> None:
-        self.verdict = widgets.text("verdict", **{"min-height": "20px"})
+        self.verdict = widgets.text("verdict")
         self.other = models.Select(name="other", width=90, margin=(0, 5))
         self._run = _plot("run", "box_zoom,reset", height=190, sizing_mode="stretch_width")
         self._run.x_range = models.Range1d()
@@ -95,8 +126,8 @@ class OrbitPanel:
         self._phase.xaxis.ticker.desired_num_ticks = 2
         self._run.xaxis.axis_label = "time t"
         self._run.select_one(models.ResetTool).description = "The whole run"
-        self.verdict.update(margin=(0, 5, 0, 64), align="center")
-        heading = row(self.verdict, self.other, sizing_mode="stretch_width")
+        verdict = widgets.messages(self.verdict, lines=2, indent=widgets.BESIDE_AXIS)
+        heading = row(verdict, self.other, sizing_mode="stretch_width")
         plots = row(self._run, self._phase, sizing_mode="stretch_width")
         self.layout = column(heading, plots, sizing_mode="stretch_width")
 

@@ -48,6 +48,10 @@ class Axis(NamedTuple):
         scale = {"scale": "log"} if self.log else {}
         return {"from": self.low, "to": self.high, "count": count, **scale}
 
+    def over(self, low: float, high: float) -> "Axis":
+        """Return it with another range. One that reaches 0 cannot be logarithmic."""
+        return Axis(self.knob, low, high, self.log and low > 0)
+
     def within(self, problem: "jf.Problem", old: "Axis") -> "Axis":
         """Return it without the values that the knob cannot take. Those of `old` are sound."""
         ends = []

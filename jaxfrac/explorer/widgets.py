@@ -13,13 +13,27 @@ import jaxfrac as jf
 
 _MOST_KNOBS = 100  # on one tab
 RED = "#b2182b"
+BESIDE_AXIS = 59  # pixels of indent, which put a message in line with the frame of a plot
+_LINE_HEIGHT = 18  # pixels
 
 
 def text(name: str, **styles: str) -> Any:
     """Return a place for a message, in which neither HTML nor TeX has any effect."""
     styles = {"white-space": "pre-wrap", "overflow-wrap": "anywhere", **styles}
+    styles["line-height"] = f"{_LINE_HEIGHT}px"
     own: Any = {"render_as_text": True, "disable_math": True, "sizing_mode": "stretch_width"}
     return models.Div(name=name, styles=styles, margin=(0, 5), **own)
+
+
+def messages(*texts: Any, lines: int, indent: int = 0) -> Any:
+    """Return a place of fixed height for messages, so that a long one scrolls and moves nothing."""
+    return column(
+        *texts,
+        sizing_mode="stretch_width",
+        height=lines * _LINE_HEIGHT,
+        margin=(0, 0, 0, indent),
+        styles={"overflow-y": "auto", "overflow-x": "hidden"},
+    )
 
 
 def number(typed: str, name: str) -> float:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from numpy.testing import assert_allclose
 import jaxfrac as jf
 from experiments import browser
 from jaxfrac.cli import main
+from jaxfrac.explorer import serve
+from jaxfrac.explorer.views import views_of_study
 
 wanted = browser.is_installed() or os.environ.get("JAXFRAC_TEST_BROWSER")
 pytestmark = [
@@ -146,3 +149,118 @@ def test_a_plane_from_python(page, tmp_path):
             page.click(0.1, 0.9)
         assert page.get("course", "model.data.y.at(-1)") == pytest.approx(-1)
         assert "Equilibrium" in page.text("verdict") and page.errors() == []
+
+
+EXPONENT, REGIMES = 1, 2  # the buttons of the tabs
+# From the page's next message on, those of the server wait until `release()`.
+HOLD_MESSAGES = """
+const send = WebSocket.prototype.send;
+window.held = [];
+WebSocket.prototype.send = function (message) {
+    WebSocket.prototype.send = send;
+    const receive = this.onmessage;
+    this.onmessage = (event) => held.push(event);
+    window.release = () => { this.onmessage = receive; held.forEach((event) => receive(event)); };
+    this.send(message);
+};
+"""
+# At each change of the palette, note whether the picture that it would recolour is on show.
+WATCH_PALETTE = """void (window.recoloured = [], model.glyph.color_mapper.properties.palette.change
+    .connect(() => recoloured.push(model.visible)))"""
+
+
+@pytest.fixture
+def two_tabs(page, tmp_path):
+    """The page of an exponent along r, whose other tab has regimes over r and h."""
+    model = jf.Model.from_equations({"x": "r*x*(1 - x) - h"}, {"r": 3, "h": 0.01})
+    r, lengths = np.linspace(2.5, 4, 9), {"transient": 50, "steps": 200}
+    tables = {
+        "lyapunov": {"sweep": {"r": r}, **lengths},
+        "regimes": {"sweep": {"h": np.linspace(0, 0.1, 5), "r": r}, **lengths},
+    }
+    with serve(*views_of_study(jf.Problem(model, [0.3], scheme="map"), tables), 0, tmp_path) as x:
+        page.open(x.address)
+        yield page
+        assert not page.errors()
+
+
+def switch(page, tab, label):
+    """Go to a tab, and wait for a picture of it, whose y axis has this label."""
+    page.press("jobs", tab)
+    wait_for_picture(page, label)
+
+
+def wait_for_picture(page, label):
+    page.until(lambda: page.get("view", "model.left[0].axis_label") == label)
+    page.until(lambda: page.get("image", "model.tags") == page.get("view", "model.tags"))
+    page.until(lambda: "Drag or scroll" in page.text("status"))
+
+
+def catch_up(page, word):
+    """Wait until the server has dealt with all so far, by a mistake that it must answer."""
+    page.type("steps", word)
+    page.until(lambda: word in page.text("trouble"))
+
+
+def knobs(page):
+    return [float(page.get(f"box {knob}", "model.value")) for knob in "rh"]
+
+
+def window(page):
+    return page.get("view", "[model.x_range, model.y_range].map(x => [x.start, x.end])")
+
+
+def test_the_old_picture_takes_no_click_and_keeps_its_colours(two_tabs, monkeypatch):
+    page, go, regimes = two_tabs, threading.Event(), jf.regimes
+    monkeypatch.setattr(jf, "regimes", lambda *x, **own: go.wait(120) and regimes(*x, **own))
+    page.get("picture", WATCH_PALETTE)
+    try:
+        page.press("jobs", REGIMES)
+        page.until(lambda: "Computing" in page.text("status"))
+        page.click(0.8, 0.3)
+        page.zoom(0.1, 0.1, 0.4, 0.4)
+        catch_up(page, "first")
+        assert knobs(page) == [3, 0.01]
+    finally:
+        go.set()
+    wait_for_picture(page, "h")
+    assert_allclose(window(page), [[2.5, 4], [0, 0.1]])
+    assert page.driver.execute_script("return recoloured") == [False]
+    page.click(0.8, 0.3)
+    catch_up(page, "second")
+    assert_allclose(knobs(page), [3.7, 0.03], rtol=0.03)
+
+
+def test_a_click_is_ignored_while_the_new_picture_is_on_its_way(two_tabs):
+    page, script = two_tabs, two_tabs.driver.execute_script
+    script(HOLD_MESSAGES)
+    page.press("jobs", REGIMES)
+    page.until(lambda: script("return held.some(x => `${x.data}`.includes('Drag or scroll'))"))
+    page.click(0.8, 0.3)
+    script("release()")
+    catch_up(page, "done")
+    assert knobs(page) == [3, 0.01]
+
+
+def test_the_tabs_share_their_zoom(two_tabs):
+    page = two_tabs
+    with page.changing():
+        page.zoom(0.2, 0.1, 0.8, 0.9)
+    switch(page, REGIMES, "h")
+    assert_allclose(window(page), [[2.8, 3.7], [0, 0.1]], atol=0.005)
+    page.zoom(0.5, 0.2, 0.9, 0.6)
+    switch(page, EXPONENT, "largest exponent")
+    assert_allclose(window(page)[0], [3.25, 3.61], atol=0.01)
+    page.press("Whole view")
+    switch(page, REGIMES, "h")
+    assert_allclose(window(page), [[2.5, 4], [0.02, 0.06]], atol=0.002)
+
+
+def test_long_messages_move_nothing(two_tabs):
+    page, parts = two_tabs, ("Apply equations", "Save study", "Whole view", "equations", "view")
+    before = [page.place(name) for name in parts]
+    for name in ("trouble", "mistake", "saved", "verdict"):
+        page.get(name, "void (model.text = 'A message of several lines. '.repeat(30))")
+        page.until(lambda name=name: page.element(name, ".bk-clearfix").size["height"] > 50)
+    page.driver.execute_async_script("Bokeh.index.roots[0].ready.then(arguments[0])")
+    assert [page.place(name) for name in parts] == before
