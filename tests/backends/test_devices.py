@@ -1,19 +1,22 @@
+import dataclasses
 import functools
 import os
+import pkgutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import xarray as xr
 from click.testing import CliRunner
 from marks import quick_only
 from sweeps import FEW_THEN_ALL, JOBS, LOGISTIC, LORENZ, R, assert_same
 
 import jaxfrac as jf
+from jaxfrac import jobs
 from jaxfrac.backends import xla
 from jaxfrac.backends.base import Kernel
 from jaxfrac.backends.devices import read_devices, report
@@ -126,61 +129,125 @@ class Lowered(Exception):
     pass
 
 
-@pytest.fixture
-def lowering(monkeypatch):
-    """Return a function that runs a job only as far as lowering its first kernel."""
+def is_probe(function):
+    """Say whether a kernel only prepares or judges a job's own runs."""
+    return function is points._at or function.__module__.startswith("jaxfrac.analysis")
 
-    def lower(backend, devices, size, function, settings, structure, shapes, precision):
+
+@pytest.fixture
+def kernels(monkeypatch):
+    """Lower each kernel for CUDA before it runs on the CPU, and list their functions.
+
+    The list raises `Lowered` at the first that is no probe, if its `stops` is set.
+    """
+
+    class Kernels(list):
+        stops = False
+
+    lowered, compiled, one = Kernels(), xla._compiled, xla._one
+
+    def note(function):
+        lowered.append(function)
+        if lowered.stops and not is_probe(function):
+            raise Lowered
+
+    def of_many(backend, devices, size, function, settings, structure, shapes, precision):
         arguments = structure.unflatten(shapes)
         member = backend.member(function, settings, arguments[0].scheme.memory)
         lowers_for_cuda(jax.vmap(member, (None, None, 0), axis_size=size), *arguments)
-        if function is points._at:  # The search for roots goes on to the job's own kernel.
-            return compiled(
-                backend, devices, size, function, settings, structure, shapes, precision
-            )
-        raise Lowered
+        note(function)
+        return compiled(backend, devices, size, function, settings, structure, shapes, precision)
 
-    compiled = xla._compiled
+    def of_one(backend, function, settings, problem, shared):
+        on_card = dataclasses.replace(backend, tunes=False)
+        lowers_for_cuda(partial(one, on_card, function, settings), problem, shared)
+        note(function)
+        return one(backend, function, settings, problem, shared)
 
-    def run(job, *args, **kwargs):
-        with pytest.raises(Lowered):
-            job(*args, **kwargs)
+    def fused(*_):
+        raise AssertionError("a kernel went to the fused back end, and so was not lowered")
 
     monkeypatch.setenv("JAXFRAC_PLAN", "gpu")
-    monkeypatch.setattr(xla, "_compiled", functools.cache(lower))
-    return run
+    monkeypatch.setattr(xla, "_compiled", functools.cache(of_many))
+    monkeypatch.setattr(xla, "_one", of_one)
+    monkeypatch.setattr("jaxfrac.backends.fused.backend._lowered", fused)
+    return lowered
 
 
 @pytest.mark.parametrize("scheme", quick_only(jf.schemes.names(), "pece", "l1"))
-def test_every_scheme_and_its_gradient_lower_for_cuda(scheme, lowering):
-    order = 1 if jf.schemes.get(scheme).orders == "1" else 0.9
+def test_every_scheme_and_its_gradient_lower_for_cuda(scheme, kernels, monkeypatch):
+    monkeypatch.setattr("jaxfrac.analysis.large_steps.large_step", lambda *_, **__: "")
+    kernels.stops, order = True, 1 if jf.schemes.get(scheme).orders == "1" else 0.9
     problem = LOGISTIC.replace(scheme=scheme, order=order, dtype="float32")
-    lowering(jf.ensemble, problem, {"r": [1], "order": [order]})
+    with pytest.raises(Lowered):
+        jf.ensemble(problem, {"r": [1], "order": [order]})
     if not problem.scheme.adapts:
-        lowering(jf.lyapunov, problem, {"r": [1]}, transient=0, steps=20)
+        with pytest.raises(Lowered):
+            jf.lyapunov(problem, {"r": [1]}, transient=0, steps=20)
+    monkeypatch.undo()
     lowers_for_cuda(jax.grad(lambda problem: jf.solve(problem).y.sum()), problem)
 
 
-@pytest.mark.slow
-def test_every_job_lowers_for_cuda(lowering):
-    for name in JOBS.keys() - {"stability"}:
-        lowering(JOBS[name])
-    single = LORENZ.replace(dtype="float32")
-    lowering(jf.bifurcation, single, {"rho": [1]}, transient=9, keep=9, section="z = 2")
-    lowering(jf.check, single, lyapunov_function="x^2", region="x < 1")
-    lowering(jf.lyapunov, single, transient=0, steps=20, count=3, memory="restart", interval=5)
-    lowering(jf.regimes, single, transient=0, steps=200)
-    relay = jf.Model.from_equations({"x": "v", "v": "-x - sign(v)"})
-    lowering(jf.lyapunov, jf.Problem(relay, (1, 0), dt=0.1), transient=0, steps=20)
-    ring = jf.Model(lambda t, y, p: jnp.roll(y, 1), [f"x{i}" for i in range(8)])
-    lowering(jf.lyapunov, jf.Problem(ring, [1] * 8, dt=1), transient=0, steps=20, count=8)
-    data = xr.Dataset({"x": ("t", [1.0, 2, 3])}, {"t": [0.1, 0.2, 0.3]})
-    lowering(jf.fit, LORENZ, data, free={"order": (0.5, 1)})
+def typed(equations, y0, params=None, **settings):
+    return jf.Problem(jf.Model.from_equations(equations, params), y0, **settings)
 
 
-def test_the_kernels_of_equilibria_lower_for_cuda(lowering):
-    JOBS["stability"]()
-    assert xla._compiled.cache_info().currsize >= 2
+SINGLE = LORENZ.replace(dtype="float32")
+DECAY = typed({"x": "-k*x"}, [3], {"k": 1}, order=0.9, dt=0.05, steps=20)
+RELAY = typed({"x": "v", "v": "-x - sign(v)"}, (1, 0), dt=0.1)
+SIS = typed({"S": "I - 2*S*I", "I": "2*S*I - I"}, (0.9, 0.1), dt=0.1)
+RING = jf.Model(lambda t, y, p: jnp.roll(y, 1), [f"x{i}" for i in range(8)])
+DATA = {"t": [0.2, 0.5, 1], "x": [2.4, 1.8, 1.1]}
+SHORT = {"transient": 0, "steps": 20}
+# Calls of each job, with the options that change its kernel.
+CALLS = {
+    "basins": [JOBS["basins"]],
+    "bifurcation": [
+        JOBS["diagram"],
+        JOBS["peaks"],
+        partial(jf.bifurcation, SINGLE, {"rho": [1]}, transient=9, keep=9, section="z = 2"),
+        partial(jf.bifurcation, LOGISTIC, {"r": [2, 3]}, transient=9, keep=2, warm_start=True),
+    ],
+    "check": [JOBS["check"], partial(jf.check, SINGLE, lyapunov_function="x^2", region="x < 1")],
+    "compare": [partial(jf.compare, DECAY, ["pece", "l1"])],
+    "continuation": [partial(jf.continuation, LOGISTIC, "r", between=(2, 3.2))],
+    "convergence": [partial(jf.convergence, DECAY, [0.1, 0.05, 0.025])],
+    "critical_step": [partial(jf.critical_step, DECAY.replace(scheme="piecewise_constant"))],
+    "ensemble": [JOBS["ensemble"], JOBS["no sweep"], JOBS["one member"], JOBS["python"]],
+    "equilibria": [partial(jf.equilibria, LORENZ)],
+    "fit": [partial(jf.fit, DECAY, DATA, {"order": (0.5, 1)}, starts=2)],
+    "lyapunov": [
+        JOBS["exponents"],
+        JOBS["spectrum"],
+        partial(jf.lyapunov, SINGLE, count=3, memory="restart", interval=5, **SHORT),
+        partial(jf.lyapunov, RELAY, **SHORT),
+        partial(jf.lyapunov, jf.Problem(RING, [1] * 8, dt=1), count=8, **SHORT),
+    ],
+    "portrait": [partial(jf.portrait, SIS.replace(steps=20))],
+    "regimes": [JOBS["regimes"], partial(jf.regimes, SINGLE, transient=0, steps=200)],
+    "reproduction_number": [
+        partial(jf.reproduction_number, SIS, infected=["I"], new={"I": "2*S*I"})
+    ],
+    "sensitivity": [partial(jf.sensitivity, DECAY, of="x", ranges={"k": (1, 2)}, samples=64)],
+    "solve": [partial(jf.solve, DECAY), partial(jf.solve, DECAY, times=[0.33])],
+    "stability": [JOBS["stability"]],
+}
+
+
+def test_every_job_has_a_call_to_lower():
+    assert {*CALLS} == {module.name for module in pkgutil.iter_modules(jobs.__path__)}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", quick_only(CALLS, "stability"))
+def test_every_job_lowers_for_cuda(name, kernels):
+    """Each call runs to its end, so that it comes to all its kernels."""
+    for call in CALLS[name]:
+        kernels.clear()
+        call()
+        assert kernels
+        if jobs.get(name).steps:
+            assert not all(map(is_probe, kernels))
 
 
 def mixing(t, y, p):
