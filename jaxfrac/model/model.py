@@ -23,12 +23,14 @@ from jaxfrac.model.typed import Typed
 MOST_NAMES = 100_000
 _RESERVED = {
     "t": "the time",
-    **dict.fromkeys(("order", "dt", "y0", "dy0"), "a knob of every problem"),
+    **dict.fromkeys(("order", "dt"), "a knob of every problem"),
     **dict.fromkeys(
         ("ok", "failed_at", "step", "sample", "member", "index", "exponent", "per_step"),
         "a part of results",
     ),
 }
+# A parameter is a knob by its bare name, so it cannot be called as the starts are. A state can.
+_RESERVED_FOR_PARAMS = _RESERVED | dict.fromkeys(("y0", "dy0"), "a knob of every problem")
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,9 @@ def _read_names(
                 f"{name!r} cannot name a state or a parameter. "
                 "Use letters, digits and _, and start with a letter."
             )
-        if name in _RESERVED:
-            raise InputError(f'"{name}" is taken: it is {_RESERVED[name]}. Call yours "{name}_".')
+        reserved = _RESERVED_FOR_PARAMS if name in tables[0] else _RESERVED
+        if name in reserved:
+            raise InputError(f'"{name}" is taken: it is {reserved[name]}. Call yours "{name}_".')
         if name in seen:
             own = name in tables[1] or name in tables[2]
             kinds = "parts of the model" if own else "states or parameters"
