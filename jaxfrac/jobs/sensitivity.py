@@ -1,5 +1,6 @@
 """Which knobs an outcome depends on, over their whole ranges."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 
@@ -25,6 +26,11 @@ from jaxfrac.stepping.saves import saves_for
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _TIMES, _MOST_KNOBS = 200, 1000
 _GLANCES = 16  # at a run whose end alone counts, for the size of its rounding errors
+_R0 = re.compile(r"\br(?:_?0|₀)(?!\w)", re.IGNORECASE)
+_R0_ADVICE = (
+    "The reproduction number is no value of a run. Type its formula in the parameters, or give "
+    "jf.reproduction_number a sweep of them."
+)
 
 
 def _report(data: xr.Dataset) -> Iterator[str]:
@@ -79,6 +85,7 @@ def sensitivity(
     measure = one_of("a measure", measure, MEASURES)
     method = one_of("a method", method, ("sobol", "prcc"))
     with located("of"):
+        _check_for_r0(problem, of)
         formula = read_formula(problem, of)
     with located("ranges"):
         ends = _ends(problem, ranges, measure)
@@ -129,6 +136,18 @@ def sensitivity(
         return data.assign_attrs(attrs, backend=batch.place.backend.ran_on)
 
     return run
+
+
+def _check_for_r0(problem: Problem, of: object) -> None:
+    """Keep a user who means the reproduction number from getting R_0, the start of a state R."""
+    model = problem.model
+    for name in _R0.findall(of) if isinstance(of, str) else ():
+        if name in model.words.names or name.replace("₀", "0") in model.words.names:
+            continue
+        if name not in (f"{state}_0" for state in model.states):
+            raise InputError(f'"{name}" is not a state or a parameter. {_R0_ADVICE}')
+        if name == str(of).strip():
+            warnings.warn(f'"{name}" is the start of {name[0]}. {_R0_ADVICE}', stacklevel=5)
 
 
 def _ends(problem: Problem, ranges: object, measure: str) -> Members:

@@ -154,3 +154,20 @@ def test_on_a_cluster_and_from_a_checkpoint(tmp_path):
 def test_bad_input(no_compiling, change, message):
     with pytest.raises(jf.InputError, match=message):
         jf.sensitivity(ISHIGAMI, **{"of": "y", "ranges": RANGES} | change)
+
+
+@pytest.mark.parametrize("of", ["R0", "r0", "R₀", "log(R0) + I", "r_0"])
+def test_r0_is_not_mistaken_for_the_start_of_r(no_compiling, of):
+    with pytest.raises(jf.InputError, match=r"jf\.reproduction_number") as error:
+        jf.sensitivity(SIR, of=of, ranges=EPIDEMIC)
+    assert "Did you mean" not in str(error.value)
+
+
+def test_an_r0_of_the_model_is_ranked_and_a_bare_start_is_questioned():
+    model = typed({"R": "-R"}, {"b": 1, "g": 1}, define={"R0": "b/g"})
+    problem = jf.Problem(model, [1], order=0.9, dt=0.5, steps=2)
+    asked = {"ranges": dict.fromkeys(("b", "g", "y0.R"), (1, 2)), "method": "prcc", "samples": 256}
+    b, g, start = jf.sensitivity(problem, of="R0", **asked)["prcc"].values
+    assert b > 0.9 and g < -0.9 and abs(start) < 0.2
+    with pytest.warns(UserWarning, match='"R_0" is the start of R'):
+        jf.sensitivity(problem, of="R_0", **asked)
