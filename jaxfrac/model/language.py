@@ -90,6 +90,24 @@ class Language:
                 found |= {*own.uses}
         return found
 
+    @functools.cached_property
+    def explicit_integrals(self) -> list[int]:
+        """The numbers in `hidden` of the integrals whose integrands do not lead back to them.
+
+        Only these can be replaced by their integrands, at order 0. Each follows those that it uses.
+        """
+        integrals = {x.name: x.integrand for x in self.hidden if x.integrand}
+        code = {name for name, x in self.define if not isinstance(x, Expression)}
+        defined = {name for _, x in self.define for name in self.reach(x)}
+        uses = {}
+        for name, integrand in integrals.items():
+            reach = self.reach(integrand)
+            uses[name] = (reach | defined if reach & code else reach) & integrals.keys()
+        done: list[str] = []
+        while ready := [x for x in uses if x not in done and uses[x] <= {*done}]:
+            done += ready
+        return [self.places[name] - len(self.states) for name in done]
+
     def check_free(
         self, formula: Formula, what: str, of_time: bool = True, of_states: bool = True
     ) -> None:

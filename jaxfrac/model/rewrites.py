@@ -1,6 +1,7 @@
 """A richer model as Caputo equations, which any scheme can step.
 
 - `integral(g, q)` is a hidden state w with D^q w = g that starts at 0, or a chain of such states.
+  At q = 0 it is g itself, and the hidden state idles at order 1.
 - `caputo(x, q)` is the integral of x's right-hand side, of order α − q, and a part from the slope.
 - Under the other kernels, y = y0 + κ f + gain·I^β f. So z = y − κ f obeys a Caputo equation.
 """
@@ -20,7 +21,7 @@ from jaxfrac.inputs.shapes import Function, Row, Scalar, States
 from jaxfrac.model.derivatives import tamed
 from jaxfrac.model.model import Model, evaluate
 from jaxfrac.model.pieces import Pieces
-from jaxfrac.model.scope import Params
+from jaxfrac.model.scope import Params, Scope
 
 Delayed = Float[Array, " delay"]
 Lagged = Callable[[States], Delayed]  # of the present states, which a very short delay needs
@@ -65,7 +66,10 @@ class Rewritten:
         rates = evaluate(self.model, t, row, self.params_at(t), hidden=True)
         parts = [rates[:count] * self.kernel.gain if self.kernel else rates[:count]]
         for i, end in enumerate(self._ends):
-            parts += [rates[count + i, None], z[end - self.links[i] : end - 1]]
+            rate = rates[count + i, None]
+            if i in self.model.language.explicit_integrals:
+                rate = jnp.where(self.inner[i] == 0, 0, rate)
+            parts += [rate, z[end - self.links[i] : end - 1]]
         return jnp.concatenate(parts)
 
     @functools.cached_property
@@ -79,7 +83,7 @@ class Rewritten:
 
         def row(y: States) -> Row:
             delayed = [lagged(y)] if lagged else [y[i, None] for i in language.sources]
-            return jnp.concatenate([y, *hidden, *delayed])
+            return self._with_integrands(t, jnp.concatenate([y, *hidden, *delayed]))
 
         if self.kernel is None:
             return row(z[:count])
@@ -88,6 +92,17 @@ class Rewritten:
         )
         kappa, _, solve = self.kernel
         return row(solve(z[:count], lambda y: kappa * f(y), z[:count]))
+
+    def _with_integrands(self, t: Scalar, row: Row) -> Row:
+        """Return the row with each integral of order 0 replaced by its integrand."""
+        language = self.model.language
+        for i in language.explicit_integrals:
+            term, place = language.hidden[i], len(self.slopes) + i
+            assert term.integrand
+            integrand = Scope(language, self.params_at(t), t, row)(term.integrand)
+            value = jnp.where(self.inner[i] == 0, integrand, row[place]).astype(row.dtype)
+            row = jnp.concatenate([row[:place], value.reshape(1), row[place + 1 :]])
+        return row
 
     def _term(self, i: int, t: Scalar, z: States) -> Float[Array, "1"]:
         term, value, q = self.model.language.hidden[i], z[self._ends[i] - 1, None], self.inner[i]

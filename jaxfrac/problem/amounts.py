@@ -65,6 +65,13 @@ def room_for(problem: "Problem", integrals: Numbers, lags: Numbers) -> Room:
     return Room(links_for(problem, integrals), ring)
 
 
+def _may_vanish(problem: "Problem") -> np.ndarray:
+    """Say which hidden terms may have the order 0."""
+    language = problem.model.language
+    explicit = language.explicit_integrals
+    return np.array([bool(x.state) or i in explicit for i, x in enumerate(language.hidden)], bool)
+
+
 def are_usable(problem: "Problem") -> Truth:
     """Say whether amounts that were traced, and so could not be refused, are in their ranges."""
     found, ring = amounts_of(problem), problem.room.ring or np.inf
@@ -73,7 +80,7 @@ def are_usable(problem: "Problem") -> Truth:
     tests = [
         (lags >= 0) & (lags <= ring - BLOCK_MARGIN + 1),
         (jnp.abs(lags - jnp.round(lags)) < 1e-9) | (not problem.scheme.iterates),
-        found.inner > 0,
+        (found.inner > 0) | ((found.inner == 0) & _may_vanish(problem)),
         found.periods > 0,
         (found.normalisations > 0) & (found.order > 0) & ((found.order < 1.001) | (not kernel)),
     ]
@@ -151,15 +158,21 @@ def _check_hidden(problem: "Problem", found: Amounts) -> None:
             found.inner[:, i],
             found.integrals[:, i],
         )
-        _refuse(~(q > 0), q, f"{what}, and must be above 0.")
+        _refuse(~(q >= 0), q, f"{what}, and must be above 0, or 0 itself.")
         _refuse(
-            left <= 0,
+            (q == 0) & ~_may_vanish(problem)[i],
+            q,
+            f"{what}, so it is its own integrand, which leads or may lead to a circular "
+            "definition. Give an order above 0, or solve for it and type the result.",
+        )
+        _refuse(
+            (left <= 0) & bool(term.state),
             q,
             f"{what}, and must be below that of {term.state}. For a higher one, give the slope of "
             f"{term.state} a state of its own, and take caputo of that.",
         )
         _refuse(q > MOST_ORDER, q, f"{what}, and the limit is {MOST_ORDER}.")
-        if not scheme.allows(left / links[i]).all():
+        if not scheme.allows(np.where(left == 0, 1, left / links[i])).all():
             able = schemes.able_to(np.array([0.5]))
             able = [x for x in able if takes(schemes.kind(x), Feature.HIDDEN)]
             raise InputError(

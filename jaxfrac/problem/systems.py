@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxfrac.inputs.shapes import Scalar, States, Truth
@@ -20,6 +20,8 @@ from jaxfrac.schemes.newton import solve_equation
 
 if TYPE_CHECKING:
     from jaxfrac.problem.problem import Problem
+
+_ROUNDING = 1e-12  # An inner order this small is 0, as 1 - 0.7 - 0.3 is meant to be.
 
 
 class Room(NamedTuple):
@@ -58,7 +60,8 @@ def delays_of(problem: "Problem") -> Delayed:
 def inner_orders(problem: "Problem") -> Float[Array, " term"]:
     """Return the order q in each hidden term."""
     terms = problem.model.language.hidden
-    return jnp.array([constant(problem, x.amount, x.state) for x in terms], float)
+    orders = jnp.array([constant(problem, x.amount, x.state) for x in terms], float)
+    return orders - lax.stop_gradient(jnp.where(jnp.abs(orders) < _ROUNDING, orders, 0))
 
 
 def integral_orders(problem: "Problem") -> Float[Array, " term"]:
@@ -112,6 +115,7 @@ def system_of(problem: "Problem", steps: int) -> System:
         order = jnp.ones_like(order) if problem.formulas.derivative == "caputo_fabrizio" else order
         if links:
             each = jnp.repeat(integral_orders(problem) / np.array(links), np.array(links))
+            each = jnp.where(each == 0, 1, each)  # These states idle, and need no memory.
             order = jnp.concatenate([jnp.broadcast_to(order, dy0.shape), each])
             dy0 = jnp.pad(dy0, (0, len(each)))
     return System(problem.model, p, order, dt, t0, dy0, steps, dtype, rewritten=rewritten)
