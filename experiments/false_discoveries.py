@@ -15,7 +15,8 @@ from scipy.signal import lfilter
 from scipy.special import chdtrc, fdtrc
 
 import jaxfrac as jf
-from jaxfrac.batch import Batch
+from jaxfrac.batch import Batch, Members
+from jaxfrac.batch.place import read_place
 from jaxfrac.fitting.losses import read_loss
 from jaxfrac.fitting.observations import read_observations
 from jaxfrac.fitting.order_1 import LEVEL, against_order_1
@@ -24,7 +25,6 @@ from jaxfrac.fitting.predictions import Predictor
 from jaxfrac.fitting.search import Objective, Point, descend
 from jaxfrac.fitting.uncertainty import Optimum
 from jaxfrac.fitting.unknowns import Unknowns
-from jaxfrac.jobs import job
 
 
 class Case(NamedTuple):
@@ -143,7 +143,6 @@ class Rates(NamedTuple):
     warned: float
 
 
-@job(sweeps=False)
 def _simulated(batch: Batch, setting: Setting, order: float, sets: int) -> Callable[[], Rates]:
     problem, times = batch.problem, setting.case.times
     starts = {str(x): {"y0.I": x} for x in setting.infected} or {"": {}}
@@ -179,7 +178,8 @@ def _simulated(batch: Batch, setting: Setting, order: float, sets: int) -> Calla
 
 def rates(name: str, order: float, sets: int) -> Rates:
     """Fit `sets` data sets of the named setting, made at the `order`."""
-    return _simulated(SETTINGS[name].case.problem, SETTINGS[name], order, sets)
+    batch = Batch("fit", SETTINGS[name].case.problem, Members({}), read_place())
+    return _simulated(batch, SETTINGS[name], order, sets)()
 
 
 def main(sets: str = "400", *names: str) -> None:
