@@ -22,8 +22,8 @@ from jax.experimental import topologies
 import jaxfrac as jf
 from jaxfrac import jobs
 from jaxfrac.backends.choice import Choice
-from jaxfrac.backends.fused import cuda
-from jaxfrac.backends.fused.cards import Cards, Program
+from jaxfrac.backends.fused.gpu import Cards, Program
+from jaxfrac.backends.fused.runtime import cuda
 
 MEMBERS = 10_000
 CARDS = {"A100": (8, 0, 108, 2048), "T4": (7, 5, 40, 1024)}  # capability, cores, threads of each
@@ -82,7 +82,9 @@ def first_tile(job: Callable[[], object]) -> tuple:
     try:
         with (
             mock.patch.object(Choice, "many", many),
-            mock.patch("jaxfrac.analysis.large_steps.large_step", return_value=""),  # on the CPU
+            mock.patch(
+                "jaxfrac.analysis.accuracy.large_steps.large_step", return_value=""
+            ),  # on the CPU
         ):
             job()
     except _Tile as tile:

@@ -15,16 +15,16 @@ from scipy.signal import lfilter
 from scipy.special import chdtrc, fdtrc
 
 import jaxfrac as jf
-from jaxfrac.batch import Batch, Members
-from jaxfrac.batch.place import read_place
-from jaxfrac.fitting.losses import read_loss
-from jaxfrac.fitting.observations import read_observations
-from jaxfrac.fitting.order_1 import LEVEL, against_order_1
-from jaxfrac.fitting.orders import FreeOrders
-from jaxfrac.fitting.predictions import Predictor
-from jaxfrac.fitting.search import Objective, Point, descend
-from jaxfrac.fitting.uncertainty import Optimum
-from jaxfrac.fitting.unknowns import Unknowns
+from jaxfrac.ensembles import Batch, Members
+from jaxfrac.ensembles.place import read_place
+from jaxfrac.inference.losses import read_loss
+from jaxfrac.inference.observations import read_observations
+from jaxfrac.inference.order_1 import LEVEL, against_order_1
+from jaxfrac.inference.orders import FreeOrders
+from jaxfrac.inference.predictions import Predictor
+from jaxfrac.inference.search import Objective, Point, descend
+from jaxfrac.inference.uncertainty import Optimum
+from jaxfrac.inference.unknowns import Unknowns
 
 
 class Case(NamedTuple):

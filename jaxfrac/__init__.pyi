@@ -1,10 +1,11 @@
 from . import models as models
 from . import schemes as schemes
+from ._common.errors import InputError as InputError
 from .explorer import explore as explore
 from .files.measurements import read_data as read_data
 from .files.results import load as load
 from .files.results import save as save
-from .inputs.errors import InputError as InputError
+from .integrate.status import Status as Status
 from .jobs.basins import basins as basins
 from .jobs.bifurcation import bifurcation as bifurcation
 from .jobs.check import check as check
@@ -22,11 +23,10 @@ from .jobs.reproduction_number import reproduction_number as reproduction_number
 from .jobs.sensitivity import sensitivity as sensitivity
 from .jobs.solve import solve as solve
 from .jobs.stability import stability as stability
+from .language.mittag_leffler import mittag_leffler as mittag_leffler
 from .model import Model as Model
-from .model.special import mittag_leffler as mittag_leffler
+from .observers.solution import Solution as Solution
 from .plots import plot as plot
 from .problem import Problem as Problem
-from .schemes.status import Status as Status
-from .stepping.solution import Solution as Solution
 
 __version__: str

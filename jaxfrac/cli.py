@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 import click
 import platformdirs
 
-from jaxfrac.inputs.atomic import write_whole
-from jaxfrac.inputs.errors import InputError, located
+from jaxfrac._common.atomic import write_whole
+from jaxfrac._common.errors import InputError, located
 from jaxfrac.version import VERSION
 
 if TYPE_CHECKING:

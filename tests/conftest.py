@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 import jaxfrac as jf
-from jaxfrac.backends.fused import cpu
+from jaxfrac.backends.fused.runtime import cpu
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -29,8 +29,8 @@ def no_compiling(monkeypatch):
     def refuse(*args):
         raise AssertionError("bad input reached the compiler")
 
-    monkeypatch.setattr("jaxfrac.backends.xla._compiled", refuse)
-    monkeypatch.setattr("jaxfrac.backends.xla._one", refuse)
+    monkeypatch.setattr("jaxfrac.backends.xla.backend._compiled", refuse)
+    monkeypatch.setattr("jaxfrac.backends.xla.backend._one", refuse)
     monkeypatch.setattr("jaxfrac.backends.fused.backend._lowered", refuse)
 
 

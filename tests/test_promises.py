@@ -15,14 +15,14 @@ from stored_cases import CASES
 from sweeps import LORENZ, ORDERS, STORED, assert_same
 
 import jaxfrac as jf
-from jaxfrac.analysis.critical_step import CriticalStep
-from jaxfrac.analysis.equilibria import Equilibria, Equilibrium
-from jaxfrac.batch import Kernel, Members, Work
-from jaxfrac.batch.fingerprint import fingerprint
+from jaxfrac.analysis.stability.classification import Equilibria, Equilibrium
+from jaxfrac.analysis.stability.critical_step import CriticalStep
 from jaxfrac.cli import main
-from jaxfrac.fitting.result import Fit
+from jaxfrac.ensembles import Kernel, Members, Work
+from jaxfrac.ensembles.fingerprint import fingerprint
+from jaxfrac.inference.result import Fit
+from jaxfrac.observers.trajectory import course
 from jaxfrac.schemes.base import Past, System
-from jaxfrac.stepping.courses import course
 
 V1 = Path(__file__).parent / "stored" / "v1"
 JOBS = ("bifurcation", "lyapunov")
@@ -108,7 +108,7 @@ def test_files_of_a_newer_version_are_refused_by_name(tmp_path):
 def test_each_job_resumes_its_checkpoint_of_version_1(name, tmp_path, monkeypatch):
     expected = STORED[name]()
     shutil.copytree(V1 / "jobs", tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr("jaxfrac.batch.tiles.Runner._launch", None)
+    monkeypatch.setattr("jaxfrac.ensembles.tiles.Runner._launch", None)
     assert_same(STORED[name](checkpoint=tmp_path), expected)
 
 
@@ -117,14 +117,14 @@ def test_each_job_resumes_its_checkpoint_of_version_1(name, tmp_path, monkeypatc
 def test_each_feature_resumes_its_checkpoint_of_version_1(name, tmp_path, monkeypatch):
     expected = CASES[name]()
     shutil.copytree(V1 / "features", tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr("jaxfrac.batch.tiles.Runner._launch", None)
+    monkeypatch.setattr("jaxfrac.ensembles.tiles.Runner._launch", None)
     assert_same(CASES[name](checkpoint=tmp_path), expected)
 
 
 def test_moving_a_kernel_to_another_module_renames_no_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(course, "__module__", "jaxfrac.elsewhere")
     shutil.copytree(V1 / "features", tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr("jaxfrac.batch.tiles.Runner._launch", None)
+    monkeypatch.setattr("jaxfrac.ensembles.tiles.Runner._launch", None)
     assert CASES["delay"](checkpoint=tmp_path).ok.all()
 
 
@@ -145,7 +145,7 @@ def test_a_new_option_of_a_scheme_renames_no_checkpoint(tmp_path, monkeypatch):
         return jf.ensemble(LORENZ.replace(scheme=scheme), sweep, save_every=7, checkpoint=tmp_path)
 
     shutil.copytree(V1 / "jobs", tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr("jaxfrac.batch.tiles.Runner._launch", lambda *_: 1 / 0)
+    monkeypatch.setattr("jaxfrac.ensembles.tiles.Runner._launch", lambda *_: 1 / 0)
     assert run(Later()).ok.all()
     with pytest.raises(ZeroDivisionError):
         run(Later(corrections=2))

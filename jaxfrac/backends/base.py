@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jax import Device
 
-from jaxfrac.inputs.shapes import ByMember, Function, Tree
+from jaxfrac._common.types import ByMember, Function, Tree
+from jaxfrac.integrate.run import run_of
 from jaxfrac.problem import Knob, Problem
 from jaxfrac.problem.views import member_of
-from jaxfrac.stepping.run import run_of
 
 
 class Unsupported(Exception):

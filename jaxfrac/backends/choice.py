@@ -8,11 +8,11 @@ from typing import TypeVar
 import jax
 from jax import Device
 
+from jaxfrac._common.errors import InputError, one_of
+from jaxfrac._common.types import ByMember, Tree
+from jaxfrac._common.values import is_transformed
 from jaxfrac.backends.base import Backend, Kernel, Plan, Unsupported
-from jaxfrac.backends.xla import xla_on
-from jaxfrac.inputs.errors import InputError, one_of
-from jaxfrac.inputs.shapes import ByMember, Tree
-from jaxfrac.inputs.values import is_transformed
+from jaxfrac.backends.xla.backend import xla_on
 from jaxfrac.problem import Knob, Problem
 
 NAMES = ("auto", "fused", "xla")
@@ -34,9 +34,9 @@ class Choice:
 
     @functools.cached_property
     def _fused(self) -> Backend:
-        from jaxfrac.backends.fused import backend, cards  # LLVM is slow to import.
+        from jaxfrac.backends.fused import backend, gpu
 
-        kind = backend.Fused if self.devices[0].platform == "cpu" else cards.Cards
+        kind = backend.Fused if self.devices[0].platform == "cpu" else gpu.Cards
         return kind(self.devices, defers=self.name == "auto")
 
     @property

@@ -9,8 +9,8 @@ import warnings
 import jax
 from jax import Device
 
-from jaxfrac.inputs.errors import InputError, listed, one_of
-from jaxfrac.inputs.limits import cores
+from jaxfrac._common.errors import InputError, listed, one_of
+from jaxfrac._common.limits import cores
 
 _CUDA_ADVICE = 'Install the extra for your CUDA, as in pip install "jaxfrac[cuda13]" or [cuda12].'
 

@@ -2,9 +2,9 @@
 
 from jax import Device
 
+from jaxfrac._common.limits import cores, memory
 from jaxfrac.backends.base import Kernel, Plan
 from jaxfrac.backends.devices import free_memory
-from jaxfrac.inputs.limits import cores, memory
 from jaxfrac.problem import Problem
 
 TILE_BYTES = 64e6  # The most that the output of a tile should take on a CPU.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxfrac.inputs.errors import InputError
+from jaxfrac._common.errors import InputError
 
 _MISSING = {"", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "n.a", "nan", "nat", "null", "none"}
 _MISSING |= {"nil", "missing", "-", "--", "–", "—", ".", "..", "?", r"\n"}

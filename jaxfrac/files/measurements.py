@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxfrac._common.atomic import as_path
+from jaxfrac._common.errors import InputError, listed, located, one_of, unknown
 from jaxfrac.files import cells as read
 from jaxfrac.files.cells import Cell, number, plain
 from jaxfrac.files.rows import Sheet
 from jaxfrac.files.sheets import read_sheet
-from jaxfrac.fitting.observations import TIME_NAMES, days
-from jaxfrac.inputs.atomic import as_path
-from jaxfrac.inputs.errors import InputError, listed, located, one_of, unknown
+from jaxfrac.inference.observations import TIME_NAMES, days
 
 
 def read_data(

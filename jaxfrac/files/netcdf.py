@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jaxfrac.batch.place import stream_above
+from jaxfrac.ensembles.place import stream_above
 
 _SLAB = 2**22  # numbers
 

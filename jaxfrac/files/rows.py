@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxfrac._common.errors import InputError, listed
 from jaxfrac.files.cells import Content, is_figure, plain
-from jaxfrac.inputs.errors import InputError, listed
 
 COMMENT = re.compile(r"\s*(#(?!N/?A\b|[A-Z/0]+[!?])|//|%)")  # but not a spreadsheet's #REF!
 

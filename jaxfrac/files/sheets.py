@@ -13,10 +13,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxfrac._common.errors import InputError, listed, one_of, unknown
 from jaxfrac.files.cells import Content, plain
 from jaxfrac.files.rows import COMMENT, Row, Sheet, data_rows
 from jaxfrac.files.text import decoded, read_bytes, unicode_encoding
-from jaxfrac.inputs.errors import InputError, listed, one_of, unknown
 
 MOST_BYTES = 50_000_000
 _MOST_CELLS = 5_000_000

@@ -18,8 +18,8 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Shaped
 
+from jaxfrac._common.errors import InputError
 from jaxfrac.files.text import unicode_encoding
-from jaxfrac.inputs.errors import InputError
 
 _LAYOUT = "_jaxfrac"
 _PIECE = 32_000  # characters: a spreadsheet cuts a cell at 32,767

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from jaxfrac.inputs.errors import InputError
+from jaxfrac._common.errors import InputError
 
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from jaxfrac.analysis.first_jump import warn_of_first_jump
+from jaxfrac._common.errors import InputError
+from jaxfrac.analysis.accuracy.first_jump import warn_of_first_jump
 from jaxfrac.backends.choice import Choice, refusal
-from jaxfrac.batch import Batch
-from jaxfrac.batch.datasets import REPORT, check_names
-from jaxfrac.batch.members import read_members
-from jaxfrac.batch.place import Place, read_place
-from jaxfrac.batch.preparing import prepared
-from jaxfrac.inputs.errors import InputError
+from jaxfrac.ensembles import Batch
+from jaxfrac.ensembles.datasets import REPORT, check_names
+from jaxfrac.ensembles.members import read_members
+from jaxfrac.ensembles.place import Place, read_place
+from jaxfrac.ensembles.preparing import prepared
 from jaxfrac.problem import altered
 from jaxfrac.problem.features import Feature, refuse
 from jaxfrac.problem.problem import checked

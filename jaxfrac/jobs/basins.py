@@ -7,20 +7,20 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis.attractors import attractors
-from jaxfrac.analysis.destinations import tangent_escapes
-from jaxfrac.analysis.exponents import PARTS
-from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.analysis.roots import Flags
-from jaxfrac.batch import Batch, Kernel, Members, Work, settings_key, version_at_jumps
-from jaxfrac.batch.datasets import Variables, check_names
-from jaxfrac.batch.preparing import check_reach
-from jaxfrac.inputs.errors import InputError, listed
-from jaxfrac.inputs.limits import check_output
-from jaxfrac.inputs.values import as_number
+from jaxfrac._common.errors import InputError, listed
+from jaxfrac._common.limits import check_output
+from jaxfrac._common.values import as_number
+from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
+from jaxfrac.analysis.attractors.basins import attractors
+from jaxfrac.analysis.attractors.exponents import PARTS
+from jaxfrac.analysis.attractors.limit_sets import tangent_escapes
+from jaxfrac.analysis.equilibria.roots import Flags
+from jaxfrac.ensembles import Batch, Kernel, Members, Work, settings_key, version_at_jumps
+from jaxfrac.ensembles.datasets import Variables, check_names
+from jaxfrac.ensembles.preparing import check_reach
 from jaxfrac.jobs import get, job
-from jaxfrac.stepping.saves import saves_after
-from jaxfrac.stepping.statistics import outline
+from jaxfrac.observers.saved_steps import saves_after
+from jaxfrac.observers.statistics import outline
 
 _STATISTICS = ("_low", "", "_high")
 

@@ -9,21 +9,21 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.analysis.warm_start import DIRECTIONS, check_warm_start, follow
-from jaxfrac.batch import Batch, Kernel, Tile, Work
-from jaxfrac.batch.datasets import by_state, check_names, failures
-from jaxfrac.batch.preparing import check_reach
-from jaxfrac.inputs.errors import InputError, located, one_of, true_or_false
-from jaxfrac.inputs.limits import check_output
-from jaxfrac.inputs.shapes import ByMember
+from jaxfrac._common.errors import InputError, located, one_of, true_or_false
+from jaxfrac._common.limits import check_output
+from jaxfrac._common.types import ByMember
+from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
+from jaxfrac.analysis.attractors.warm_start import DIRECTIONS, check_warm_start, follow
+from jaxfrac.ensembles import Batch, Kernel, Tile, Work
+from jaxfrac.ensembles.datasets import by_state, check_names, failures
+from jaxfrac.ensembles.preparing import check_reach
 from jaxfrac.jobs import job
-from jaxfrac.model.switches import Switches
+from jaxfrac.observers.formulas import Formula, bound, read_formula
+from jaxfrac.observers.peaks_and_sections import diagram, settled
+from jaxfrac.observers.saved_steps import saves_after
 from jaxfrac.problem import Problem
 from jaxfrac.problem.problem import is_spaced
-from jaxfrac.stepping.formulas import Formula, bound, read_formula
-from jaxfrac.stepping.points import diagram, settled
-from jaxfrac.stepping.saves import saves_after
+from jaxfrac.tracing.switches import Switches
 
 _FEWEST_KEPT = {"states": 1, "peaks": 3, "section": 4}
 

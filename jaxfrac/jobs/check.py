@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis.criteria import common_order
-from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Work, settings_key, version_at_jumps
-from jaxfrac.batch.datasets import Variables, check_names, failures
-from jaxfrac.batch.preparing import check_reach
-from jaxfrac.inputs.errors import InputError, located, true_or_false, whole_number
+from jaxfrac._common.errors import InputError, located, true_or_false, whole_number
+from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
+from jaxfrac.analysis.stability.criteria import common_order
+from jaxfrac.ensembles import Batch, Kernel, Work, settings_key, version_at_jumps
+from jaxfrac.ensembles.datasets import Variables, check_names, failures
+from jaxfrac.ensembles.preparing import check_reach
 from jaxfrac.jobs import job
+from jaxfrac.observers.formulas import Formula, read_formula
+from jaxfrac.observers.invariants import Claims, violations
 from jaxfrac.problem import Problem
 from jaxfrac.problem.features import EVENTS, Feature, refuse
 from jaxfrac.problem.views import steps_to_run
-from jaxfrac.stepping.claims import Claims, violations
-from jaxfrac.stepping.formulas import Formula, read_formula
 
 
 def _report(data: xr.Dataset) -> Iterator[str]:

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis.first_jump import warn_of_first_jump
-from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch
-from jaxfrac.batch.datasets import (
+from jaxfrac._common.errors import InputError, located
+from jaxfrac.analysis.accuracy.first_jump import warn_of_first_jump
+from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
+from jaxfrac.ensembles import Batch
+from jaxfrac.ensembles.datasets import (
     FIRINGS,
     REPORT,
     by_state,
@@ -18,13 +19,12 @@ from jaxfrac.batch.datasets import (
     of_firings,
     padded_times,
 )
-from jaxfrac.batch.preparing import prepared
-from jaxfrac.inputs.errors import InputError, located
+from jaxfrac.ensembles.preparing import prepared
 from jaxfrac.jobs import job
 from jaxfrac.jobs.solve import solving
+from jaxfrac.observers.trajectory import defined_names
 from jaxfrac.problem.features import Feature
 from jaxfrac.problem.views import steps_to_run
-from jaxfrac.stepping.courses import defined_names
 
 
 @job("runs", sweeps=False, needs_grid="")

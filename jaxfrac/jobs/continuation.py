@@ -8,18 +8,18 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis import walls
-from jaxfrac.analysis.curves import Curve
-from jaxfrac.analysis.roots import Box
-from jaxfrac.analysis.scheme_on_branches import scheme_warning
-from jaxfrac.analysis.search import MOST_ROOTS, check_autonomous, read_box
-from jaxfrac.analysis.special_points import Marked, distinct, with_special_points
-from jaxfrac.analysis.tracing import reversed_, traced
-from jaxfrac.batch import Batch
-from jaxfrac.batch.datasets import Variables, by_state, check_names
-from jaxfrac.batch.members import read_ranges
-from jaxfrac.batch.preparing import prepared
-from jaxfrac.inputs.errors import InputError, listed
+from jaxfrac._common.errors import InputError, listed
+from jaxfrac.analysis.continuation import seed_values
+from jaxfrac.analysis.continuation.curves import Curve
+from jaxfrac.analysis.continuation.pseudo_arclength import reversed_, traced
+from jaxfrac.analysis.continuation.scheme_on_branches import scheme_warning
+from jaxfrac.analysis.continuation.special_points import Marked, distinct, with_special_points
+from jaxfrac.analysis.equilibria.roots import Box
+from jaxfrac.analysis.equilibria.search import MOST_ROOTS, check_autonomous, read_box
+from jaxfrac.ensembles import Batch
+from jaxfrac.ensembles.datasets import Variables, by_state, check_names
+from jaxfrac.ensembles.members import read_ranges
+from jaxfrac.ensembles.preparing import prepared
 from jaxfrac.jobs import job
 from jaxfrac.problem import Knob, Problem
 
@@ -96,12 +96,12 @@ def _followed(
     problem: Problem, knob: Knob, low: float, high: float, box: Box
 ) -> tuple[list[Marked], Marked | None]:
     """Return the points of each branch within the box, and the special ones."""
-    values, floor = walls.walls_between(low, high)
+    values, floor = seed_values.walls_between(low, high)
     curve = Curve.of(problem, knob, values[1:-1], floor)
-    seeds = walls.seeds_at(curve, values, box)
+    seeds = seed_values.seeds_at(curve, values, box)
     if not len(seeds):
         return [], None
-    curve = walls.with_floors(curve, seeds, values)
+    curve = seed_values.with_floors(curve, seeds, values)
     for _ in range(_ROUNDS):
         paths, broken = traced(curve, np.union1d(values, seeds[:, -1]), seeds, box)
         if not paths:
@@ -109,11 +109,11 @@ def _followed(
         paths = [reversed_(x) if x[0, 0, -1] > x[-1, 0, -1] else x for x in paths]
         paths.sort(key=lambda path: path[:, 0].any(axis=0).sum())
         points = with_special_points(curve, paths, values, np.array([low, high]))
-        special = distinct(curve, points.pick(walls.is_inside(points.x, box)))
+        special = distinct(curve, points.pick(seed_values.is_inside(points.x, box)))
         # In a crowd, only the branch points at which stability passes on get a closer look.
         forks = (special.kind == "branch") & ((len(paths) <= MOST_ROOTS) | (special.mode < 2))
         forks = np.vstack([special.x[forks], broken])[: 64 if len(paths) <= MOST_ROOTS else 16]
-        more = walls.seeds_beside(curve, forks, [path[:, 0] for path in paths], box)
+        more = seed_values.seeds_beside(curve, forks, [path[:, 0] for path in paths], box)
         if not len(more):
             break
         seeds = np.vstack([seeds, more])
@@ -125,7 +125,7 @@ def _followed(
             "There f or a conserved total may jump, or f may leave its domain or lose its digits.",
             stacklevel=4,
         )
-    inside = walls.is_inside(points.x, box)
+    inside = seed_values.is_inside(points.x, box)
     cuts = np.flatnonzero(np.diff(points.branch) | np.diff(inside)) + 1
     runs = np.split(np.arange(len(inside)), cuts)
     lines = [points.pick(rows) for rows in runs if inside[rows[0]] and len(rows) > 1]

@@ -6,24 +6,24 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis.reference import but_for_timing, reference
+from jaxfrac._common.errors import InputError, located, unknown
+from jaxfrac._common.values import as_number
+from jaxfrac._common.values import by_state as values_by_state
+from jaxfrac.analysis.accuracy.reference import but_for_timing, reference
 from jaxfrac.backends.choice import Choice
-from jaxfrac.batch import Batch
-from jaxfrac.batch.datasets import by_state, check_names
-from jaxfrac.batch.members import Members, read_members
-from jaxfrac.batch.preparing import check_reach
-from jaxfrac.inputs.errors import InputError, located, unknown
-from jaxfrac.inputs.values import as_number
-from jaxfrac.inputs.values import by_state as values_by_state
+from jaxfrac.ensembles import Batch
+from jaxfrac.ensembles.datasets import by_state, check_names
+from jaxfrac.ensembles.members import Members, read_members
+from jaxfrac.ensembles.preparing import check_reach
 from jaxfrac.jobs import job
 from jaxfrac.jobs.solve import solving
-from jaxfrac.model.equations import Expression
-from jaxfrac.model.scope import Scope
-from jaxfrac.model.special import mittag_leffler
+from jaxfrac.language.expressions import Expression
+from jaxfrac.language.mittag_leffler import mittag_leffler
+from jaxfrac.language.scope import Scope
+from jaxfrac.observers.solution import Solution
 from jaxfrac.problem import Knob, Problem, altered
 from jaxfrac.problem.systems import wide_params
 from jaxfrac.problem.views import steps_to_run
-from jaxfrac.stepping.solution import Solution
 
 _PARTS = ("error", "observed_order", "max_error", "max_error_at", "max_error_order")
 _MOST_NUMBERS = 1_000_000  # A longer run is thinned.

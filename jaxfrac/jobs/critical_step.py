@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from jaxfrac.analysis import criteria, regions
-from jaxfrac.analysis.critical_step import CriticalStep, lost_at
-from jaxfrac.analysis.equilibria import nearest, read_near
-from jaxfrac.batch import Batch
-from jaxfrac.inputs.errors import InputError
+from jaxfrac._common.errors import InputError
+from jaxfrac.analysis.stability import criteria, regions
+from jaxfrac.analysis.stability.classification import nearest, read_near
+from jaxfrac.analysis.stability.critical_step import CriticalStep, lost_at
+from jaxfrac.ensembles import Batch
 from jaxfrac.jobs import job
 from jaxfrac.problem.features import refuse
 

@@ -8,19 +8,19 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Members, Tile, Work, settings_key
-from jaxfrac.batch.datasets import FIRINGS, by_state, check_names, failures, of_firings
-from jaxfrac.batch.preparing import check_reach
-from jaxfrac.inputs.errors import one_of
-from jaxfrac.inputs.limits import check_output
-from jaxfrac.inputs.shapes import ByMember, Tree
+from jaxfrac._common.errors import one_of
+from jaxfrac._common.limits import check_output
+from jaxfrac._common.types import ByMember, Tree
+from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
+from jaxfrac.ensembles import Batch, Kernel, Members, Tile, Work, settings_key
+from jaxfrac.ensembles.datasets import FIRINGS, by_state, check_names, failures, of_firings
+from jaxfrac.ensembles.preparing import check_reach
+from jaxfrac.integrate.status import Status
 from jaxfrac.jobs import job
+from jaxfrac.observers.event_log import first_room, with_all_times
+from jaxfrac.observers.saved_steps import Saves, record, saves_for
+from jaxfrac.observers.trajectory import course, defined_names
 from jaxfrac.problem import Problem
-from jaxfrac.schemes.status import Status
-from jaxfrac.stepping.courses import course, defined_names
-from jaxfrac.stepping.firings import first_room, with_all_times
-from jaxfrac.stepping.saves import Saves, record, saves_for
 
 
 @job("runs", needs_grid="")

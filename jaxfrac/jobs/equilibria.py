@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from jaxfrac.analysis.equilibria import Equilibria, described
-from jaxfrac.analysis.search import find_roots, read_box
-from jaxfrac.batch import Batch
+from jaxfrac.analysis.equilibria.search import find_roots, read_box
+from jaxfrac.analysis.stability.classification import Equilibria, described
+from jaxfrac.ensembles import Batch
 from jaxfrac.jobs import job
 
 

@@ -6,24 +6,24 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from jaxfrac.analysis.first_jump import first_jump
-from jaxfrac.analysis.large_steps import large_step
-from jaxfrac.batch import Batch
-from jaxfrac.batch.datasets import attributes
-from jaxfrac.batch.preparing import prepared
-from jaxfrac.fitting.conclusions import concluded
-from jaxfrac.fitting.losses import read_loss
-from jaxfrac.fitting.observations import read_observations
-from jaxfrac.fitting.predictions import Predictor
-from jaxfrac.fitting.result import Fit
-from jaxfrac.fitting.search import Objective, Point, rescaled_starts, scattered_starts, search
-from jaxfrac.fitting.signs import negative_compartments, negative_means
-from jaxfrac.fitting.unknowns import Unknowns
-from jaxfrac.fitting.verdicts import aic, curves_of, noise_note, out_of_scale
-from jaxfrac.inputs.errors import InputError, one_of, whole_number
-from jaxfrac.inputs.limits import check_output
+from jaxfrac._common.errors import InputError, one_of, whole_number
+from jaxfrac._common.limits import check_output
+from jaxfrac.analysis.accuracy.first_jump import first_jump
+from jaxfrac.analysis.accuracy.large_steps import large_step
+from jaxfrac.derivatives.saltation import hidden_switch_warning
+from jaxfrac.ensembles import Batch
+from jaxfrac.ensembles.datasets import attributes
+from jaxfrac.ensembles.preparing import prepared
+from jaxfrac.inference.conclusions import concluded
+from jaxfrac.inference.losses import read_loss
+from jaxfrac.inference.observations import read_observations
+from jaxfrac.inference.predictions import Predictor
+from jaxfrac.inference.result import Fit
+from jaxfrac.inference.search import Objective, Point, rescaled_starts, scattered_starts, search
+from jaxfrac.inference.signs import negative_compartments, negative_means
+from jaxfrac.inference.unknowns import Unknowns
+from jaxfrac.inference.verdicts import aic, curves_of, noise_note, out_of_scale
 from jaxfrac.jobs import job
-from jaxfrac.stepping.jumps import hidden_switch_warning
 
 
 @job("fit", sweeps=False, report=lambda found: [str(found)], needs_grid="")

@@ -7,22 +7,22 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Int
 
-from jaxfrac.analysis.exponents import PARTS, estimates, with_uneven_marks
-from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Members, Tile, Work
-from jaxfrac.batch.datasets import Variables, check_names
-from jaxfrac.batch.preparing import check_reach
-from jaxfrac.batch.work import padded
-from jaxfrac.inputs.errors import InputError, one_of, true_or_false, whole_number
-from jaxfrac.inputs.limits import check_output
-from jaxfrac.inputs.shapes import ByMember
+from jaxfrac._common.errors import InputError, one_of, true_or_false, whole_number
+from jaxfrac._common.limits import check_output
+from jaxfrac._common.types import ByMember
+from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
+from jaxfrac.analysis.attractors.exponents import PARTS, estimates, with_uneven_marks
+from jaxfrac.derivatives.saltation import hidden_switch_warning
+from jaxfrac.derivatives.tangents import Tangents, exponents
+from jaxfrac.ensembles import Batch, Kernel, Members, Tile, Work
+from jaxfrac.ensembles.datasets import Variables, check_names
+from jaxfrac.ensembles.preparing import check_reach
+from jaxfrac.ensembles.work import padded
 from jaxfrac.jobs import job
 from jaxfrac.problem import Problem
 from jaxfrac.problem.features import Feature, refuse
 from jaxfrac.problem.systems import delays_of
 from jaxfrac.problem.views import reading
-from jaxfrac.stepping.jumps import hidden_switch_warning
-from jaxfrac.stepping.tangents import Tangents, exponents
 
 _RUNNING, _MOST_OF_A_DELAY = 200, 64
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis.roots import Equation, Point, alike
-from jaxfrac.batch import Batch, Members
-from jaxfrac.inputs.errors import true_or_false
-from jaxfrac.inputs.values import phase_states
+from jaxfrac._common.errors import true_or_false
+from jaxfrac._common.values import phase_states
+from jaxfrac.analysis.equilibria.roots import Equation, Point, alike
+from jaxfrac.ensembles import Batch, Members
 from jaxfrac.jobs import get, job
 from jaxfrac.jobs.equilibria import equilibria as find_equilibria
 from jaxfrac.problem import Problem

@@ -6,8 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis import orbits
-from jaxfrac.analysis.destinations import (
+from jaxfrac._common.errors import whole_number
+from jaxfrac._common.types import ByMember
+from jaxfrac.analysis.attractors import orbits
+from jaxfrac.analysis.attractors.limit_sets import (
     destinations,
     is_clock,
     may_level_off,
@@ -15,15 +17,13 @@ from jaxfrac.analysis.destinations import (
     period_of,
     tangent_escapes,
 )
-from jaxfrac.batch import Batch, Kernel, Tile, Work
-from jaxfrac.batch.datasets import Variables, check_names
-from jaxfrac.batch.work import padded
-from jaxfrac.inputs.errors import whole_number
-from jaxfrac.inputs.shapes import ByMember
+from jaxfrac.ensembles import Batch, Kernel, Tile, Work
+from jaxfrac.ensembles.datasets import Variables, check_names
+from jaxfrac.ensembles.work import padded
 from jaxfrac.jobs import get, job
+from jaxfrac.observers.saved_steps import saves_after
+from jaxfrac.observers.statistics import MOST_POINTS, stretch
 from jaxfrac.problem.features import Feature
-from jaxfrac.stepping.saves import saves_after
-from jaxfrac.stepping.statistics import MOST_POINTS, stretch
 
 _PARTS = ("regime", "period", "period_time", "uncertainty", "zero_one", "extinct", "state")
 

@@ -6,19 +6,19 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis.characteristic import linearised
-from jaxfrac.analysis.next_generation import FAULTS, Split, reproduction
-from jaxfrac.analysis.roots import Equation
-from jaxfrac.analysis.search import check_autonomous
-from jaxfrac.batch import Batch, Kernel, Members, Work
-from jaxfrac.batch.datasets import Variables, check_names
-from jaxfrac.inputs import errors
-from jaxfrac.inputs.errors import InputError, listed, located
-from jaxfrac.inputs.limits import check_output
+from jaxfrac._common import errors
+from jaxfrac._common.errors import InputError, listed, located
+from jaxfrac._common.limits import check_output
+from jaxfrac.analysis.epidemics.next_generation import FAULTS, Split, reproduction
+from jaxfrac.analysis.equilibria.roots import Equation
+from jaxfrac.analysis.equilibria.search import check_autonomous
+from jaxfrac.analysis.stability.characteristic import linearised
+from jaxfrac.ensembles import Batch, Kernel, Members, Work
+from jaxfrac.ensembles.datasets import Variables, check_names
 from jaxfrac.jobs import job
+from jaxfrac.observers.formulas import read_formula
 from jaxfrac.problem import Knob, Problem
 from jaxfrac.problem.views import knobs_of_f
-from jaxfrac.stepping.formulas import read_formula
 
 _PARTS = ("R0", "elasticity", "parameter", "disease_free", "state")
 

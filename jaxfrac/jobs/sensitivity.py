@@ -7,21 +7,21 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis import indices
-from jaxfrac.analysis.large_steps import warn_of_large_step
-from jaxfrac.batch import Batch, Kernel, Members, Work, settings_key, version_at_jumps
-from jaxfrac.batch.datasets import attributes
-from jaxfrac.batch.members import read_ranges
-from jaxfrac.batch.preparing import check_reach, prepared
-from jaxfrac.inputs.errors import InputError, listed, located, one_of, whole_number
-from jaxfrac.inputs.limits import check_output
+from jaxfrac._common.errors import InputError, listed, located, one_of, whole_number
+from jaxfrac._common.limits import check_output
+from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
+from jaxfrac.analysis.sensitivity import indices
+from jaxfrac.ensembles import Batch, Kernel, Members, Work, settings_key, version_at_jumps
+from jaxfrac.ensembles.datasets import attributes
+from jaxfrac.ensembles.members import read_ranges
+from jaxfrac.ensembles.preparing import check_reach, prepared
+from jaxfrac.integrate.status import Status
 from jaxfrac.jobs import job
+from jaxfrac.observers.formulas import read_formula
+from jaxfrac.observers.measures import MEASURES, measured
+from jaxfrac.observers.saved_steps import saves_for
 from jaxfrac.problem import Problem
 from jaxfrac.problem.views import steps_to_run
-from jaxfrac.schemes.status import Status
-from jaxfrac.stepping.formulas import read_formula
-from jaxfrac.stepping.measures import MEASURES, measured
-from jaxfrac.stepping.saves import saves_for
 
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _TIMES, _MOST_KNOBS = 200, 1000

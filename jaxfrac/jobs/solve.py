@@ -6,27 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.analysis.first_jump import warn_of_first_jump
-from jaxfrac.analysis.large_steps import warn_of_large_step
+from jaxfrac._common.errors import InputError
+from jaxfrac._common.limits import check_output
+from jaxfrac._common.types import Numbers, Rows, Tree
+from jaxfrac._common.values import is_traced, is_transformed
+from jaxfrac.analysis.accuracy.first_jump import warn_of_first_jump
+from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
 from jaxfrac.backends.base import Kernel
 from jaxfrac.backends.choice import Choice
 from jaxfrac.backends.devices import read_devices
-from jaxfrac.batch import Batch, Members
-from jaxfrac.batch.place import Place
-from jaxfrac.batch.preparing import check_reach, prepared
-from jaxfrac.inputs.errors import InputError
-from jaxfrac.inputs.limits import check_output
-from jaxfrac.inputs.shapes import Numbers, Rows, Tree
-from jaxfrac.inputs.values import is_traced, is_transformed
+from jaxfrac.derivatives.saltation import hidden_switch_warning
+from jaxfrac.ensembles import Batch, Members
+from jaxfrac.ensembles.place import Place
+from jaxfrac.ensembles.preparing import check_reach, prepared
 from jaxfrac.jobs import job
+from jaxfrac.observers.event_log import Firings, first_room, with_all_times, with_traced_room
+from jaxfrac.observers.saved_steps import Saves, saves_for
+from jaxfrac.observers.solution import Solution, trajectory
 from jaxfrac.problem import Problem
 from jaxfrac.problem.problem import checked
 from jaxfrac.problem.times import are_in_run, read_times
 from jaxfrac.problem.views import bare, has_code
-from jaxfrac.stepping.firings import Firings, first_room, with_all_times, with_traced_room
-from jaxfrac.stepping.jumps import hidden_switch_warning
-from jaxfrac.stepping.saves import Saves, saves_for
-from jaxfrac.stepping.solution import Solution, trajectory
 
 
 def solving(

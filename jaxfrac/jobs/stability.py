@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from jaxfrac.analysis import criteria, regions
-from jaxfrac.analysis.equilibria import nearest, read_near
-from jaxfrac.analysis.roots import Equation
-from jaxfrac.analysis.search import check_autonomous, distinct_members, nearest_roots
-from jaxfrac.batch import Batch, Kernel, Members, Tile, Work
-from jaxfrac.batch.datasets import by_state, check_names
-from jaxfrac.inputs.limits import check_output
-from jaxfrac.inputs.shapes import ByMember
+from jaxfrac._common.limits import check_output
+from jaxfrac._common.types import ByMember
+from jaxfrac.analysis.equilibria.roots import Equation
+from jaxfrac.analysis.equilibria.search import check_autonomous, distinct_members, nearest_roots
+from jaxfrac.analysis.stability import criteria, regions
+from jaxfrac.analysis.stability.classification import nearest, read_near
+from jaxfrac.ensembles import Batch, Kernel, Members, Tile, Work
+from jaxfrac.ensembles.datasets import by_state, check_names
 from jaxfrac.jobs import job
 from jaxfrac.problem import Problem
 

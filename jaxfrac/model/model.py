@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac.inputs.errors import InputError, listed, located, whole_number
-from jaxfrac.inputs.shapes import Numbers, Row, Scalar, States, Tree
-from jaxfrac.inputs.values import as_numbers
-from jaxfrac.model.derivatives import with_forward_mode
-from jaxfrac.model.language import read_language
-from jaxfrac.model.scope import Params, Scope
+from jaxfrac._common.errors import InputError, listed, located, whole_number
+from jaxfrac._common.types import Numbers, Row, Scalar, States, Tree
+from jaxfrac._common.values import as_numbers
+from jaxfrac.language.declarations import read_language
+from jaxfrac.language.scope import Params, Scope
+from jaxfrac.language.terms import Vocabulary
 from jaxfrac.model.splits import Split, read_split
-from jaxfrac.model.terms import Vocabulary
 from jaxfrac.model.typed import Typed
+from jaxfrac.tracing.safe_derivatives import with_forward_mode
 
 MOST_NAMES = 100_000
 _RESERVED = {

@@ -17,11 +17,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import Float
 
-from jaxfrac.inputs.shapes import Function, Row, Scalar, States
-from jaxfrac.model.derivatives import tamed
+from jaxfrac._common.types import Function, Row, Scalar, States
+from jaxfrac.language.scope import Params, Scope
 from jaxfrac.model.model import Model, evaluate
-from jaxfrac.model.pieces import Pieces
-from jaxfrac.model.scope import Params, Scope
+from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.smooth_pieces import Pieces
 
 Delayed = Float[Array, " delay"]
 Lagged = Callable[[States], Delayed]  # of the present states, which a very short delay needs

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from jaxfrac.inputs.errors import InputError, check_names, listed, located
-from jaxfrac.model.equations import Expression, Formula
-from jaxfrac.model.terms import Vocabulary
+from jaxfrac._common.errors import InputError, check_names, listed, located
+from jaxfrac.language.expressions import Expression, Formula
+from jaxfrac.language.terms import Vocabulary
 
 
 @dataclass(frozen=True)

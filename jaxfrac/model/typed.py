@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac.inputs.shapes import Numbers, Scalar, States
-from jaxfrac.model.equations import Expression
+from jaxfrac._common.types import Numbers, Scalar, States
+from jaxfrac.language.expressions import Expression
 
 Operand = Any  # a name or a number
 _MOST_ONE_BY_ONE = 24

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxfrac.inputs.errors import InputError
+from jaxfrac._common.errors import InputError
 from jaxfrac.plots import canvas as c
 from jaxfrac.plots.diagram import bifurcation_diagram
 

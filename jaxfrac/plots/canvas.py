@@ -14,10 +14,10 @@ from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
 from jaxfrac import schemes
-from jaxfrac.inputs.errors import InputError
+from jaxfrac._common.errors import InputError
 from jaxfrac.plots.figures import Picture, canvas
 from jaxfrac.plots.labels import label, model_title, scheme_title, symbol
-from jaxfrac.plots.looks import current
+from jaxfrac.plots.options import current
 from jaxfrac.problem import Knob
 
 INK = "#14213d"

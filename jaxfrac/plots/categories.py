@@ -10,7 +10,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.typing import ColorType
 
-from jaxfrac.inputs.errors import InputError
+from jaxfrac._common.errors import InputError
 from jaxfrac.plots import canvas as c
 
 Panel = tuple[np.ndarray, Mapping[str, ColorType]]

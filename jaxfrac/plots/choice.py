@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import matplotlib as mpl
 
 from jaxfrac import jobs
-from jaxfrac.batch.datasets import as_dataset
-from jaxfrac.inputs.errors import InputError
-from jaxfrac.inputs.values import as_number
+from jaxfrac._common.errors import InputError
+from jaxfrac._common.values import as_number
+from jaxfrac.ensembles.datasets import as_dataset
 from jaxfrac.plots import MARKED, OF_STATES
 from jaxfrac.plots.branches import branch_diagram, diagram_with_branches
 from jaxfrac.plots.canvas import STYLE, Picture, described
@@ -20,7 +20,7 @@ from jaxfrac.plots.exponents import exponents
 from jaxfrac.plots.figures import finished
 from jaxfrac.plots.fits import fitted_curves
 from jaxfrac.plots.indices import indices
-from jaxfrac.plots.looks import axes_from, axis_names, read_looks, using
+from jaxfrac.plots.options import axes_from, axis_names, read_looks, using
 from jaxfrac.plots.phase import phase_portrait
 from jaxfrac.plots.regimes import basin_map, regime_map
 from jaxfrac.plots.reproduction import reproduction

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 
 from jaxfrac.plots import canvas as c
-from jaxfrac.plots.looks import current
+from jaxfrac.plots.options import current
 from jaxfrac.plots.runs import members_drawn
 
 _UNIT = " (per unit time)"

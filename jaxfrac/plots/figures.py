@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from jaxfrac.inputs.errors import InputError
+from jaxfrac._common.errors import InputError
 from jaxfrac.plots.labels import is_math, label
-from jaxfrac.plots.looks import current
+from jaxfrac.plots.options import current
 
 _HIDDEN = r"_(?!child\d+$|nolegend_$)"
 

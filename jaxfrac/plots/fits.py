@@ -4,7 +4,7 @@ import xarray as xr
 
 from jaxfrac.plots import canvas as c
 from jaxfrac.plots.labels import is_math
-from jaxfrac.plots.looks import current
+from jaxfrac.plots.options import current
 
 _RESIDUALS = {"log": "log(data/fit)", "poisson": "deviance residual", "weighted": "residual/error"}
 

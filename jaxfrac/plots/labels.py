@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 from jaxfrac import models
-from jaxfrac.plots.looks import current
+from jaxfrac.plots.options import current
 from jaxfrac.problem import Knob
 
 _SPELT = (

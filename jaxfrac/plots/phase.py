@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxfrac.inputs.values import phase_states
+from jaxfrac._common.values import phase_states
 from jaxfrac.plots import canvas as c
-from jaxfrac.plots.looks import current
+from jaxfrac.plots.options import current
 from jaxfrac.plots.runs import colour_bar, line_style, members_drawn
 
 _FILLS = {"stable": "black", "unstable": "white", "marginal": "0.6"}

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac import schemes
-from jaxfrac.inputs.errors import InputError, listed
-from jaxfrac.inputs.shapes import Numbers, Truth
-from jaxfrac.model.equations import Expression
+from jaxfrac._common.errors import InputError, listed
+from jaxfrac._common.types import Numbers, Truth
+from jaxfrac.features.events.schedule import MOST_IN_A_STEP, listed_times
+from jaxfrac.language.expressions import Expression
 from jaxfrac.problem import systems
 from jaxfrac.problem.features import Feature, takes
-from jaxfrac.problem.pulses import MOST_IN_A_STEP, listed_times
 from jaxfrac.problem.systems import Room, constant
 
 if TYPE_CHECKING:

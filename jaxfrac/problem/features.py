@@ -4,7 +4,7 @@ import enum
 from collections.abc import Collection
 
 from jaxfrac import schemes
-from jaxfrac.inputs.errors import InputError, listed
+from jaxfrac._common.errors import InputError, listed
 from jaxfrac.model import Model
 from jaxfrac.problem.formulas import Formulas, varies
 from jaxfrac.schemes.base import Scheme

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.inputs.errors import InputError, check_names, located, one_of
-from jaxfrac.inputs.shapes import Function, Numbers, Scalar, States, Tree
-from jaxfrac.inputs.values import is_traced
+from jaxfrac._common.errors import InputError, check_names, located, one_of
+from jaxfrac._common.types import Function, Numbers, Scalar, States, Tree
+from jaxfrac._common.values import is_traced
+from jaxfrac.language.expressions import Expression
+from jaxfrac.language.scope import Scope
 from jaxfrac.model import Model, Params
-from jaxfrac.model.equations import Expression
-from jaxfrac.model.scope import Scope
 
 DERIVATIVES = ("caputo", "caputo_fabrizio", "atangana_baleanu")
 _NORMALISATIONS = {"caputo_fabrizio": "1", "atangana_baleanu": "1 - order + order/Gamma(order)"}

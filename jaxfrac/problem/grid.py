@@ -2,9 +2,9 @@
 
 import math
 
-from jaxfrac.inputs.errors import MOST_STEPS, InputError, whole_number
-from jaxfrac.inputs.shapes import Numbers
-from jaxfrac.inputs.values import as_number, is_traced
+from jaxfrac._common.errors import MOST_STEPS, InputError, whole_number
+from jaxfrac._common.types import Numbers
+from jaxfrac._common.values import as_number, is_traced
 
 
 def read_length(t0: Numbers, dt: Numbers, t_end: Numbers, steps: object) -> dict[str, float | None]:

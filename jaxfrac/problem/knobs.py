@@ -1,6 +1,6 @@
 """The name of a number that can be set, swept or fitted."""
 
-from jaxfrac.inputs.errors import InputError, unknown
+from jaxfrac._common.errors import InputError, unknown
 from jaxfrac.model import Model
 
 BY_STATE = ("y0", "dy0", "order")

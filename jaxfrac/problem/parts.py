@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxfrac import schemes
-from jaxfrac.inputs.errors import InputError, listed, unknown
-from jaxfrac.inputs.shapes import Numbers
-from jaxfrac.inputs.values import as_number, as_numbers, is_traced
+from jaxfrac._common.errors import InputError, listed, unknown
+from jaxfrac._common.types import Numbers
+from jaxfrac._common.values import as_number, as_numbers, is_traced
 from jaxfrac.model import Model
 from jaxfrac.problem import amounts
 from jaxfrac.problem.knobs import Knob

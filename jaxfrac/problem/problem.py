@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxfrac.inputs.errors import InputError, listed
-from jaxfrac.inputs.shapes import Numbers
-from jaxfrac.inputs.values import as_number, by_state, is_traced
+from jaxfrac._common.errors import InputError, listed
+from jaxfrac._common.types import Numbers
+from jaxfrac._common.values import as_number, by_state, is_traced
 from jaxfrac.model import Model
 from jaxfrac.model.model import check_rhs
 from jaxfrac.problem import formulas

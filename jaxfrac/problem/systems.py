@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfrac.inputs.shapes import Scalar, States, Truth
+from jaxfrac._common.types import Scalar, States, Truth
+from jaxfrac.language.expressions import Expression
+from jaxfrac.language.scope import Scope
 from jaxfrac.model import Params
-from jaxfrac.model.equations import Expression
 from jaxfrac.model.rewrites import Delayed, OtherKernel, Rewritten
-from jaxfrac.model.scope import Scope
 from jaxfrac.problem.features import Feature
 from jaxfrac.problem.formulas import filled
 from jaxfrac.schemes.base import System
-from jaxfrac.schemes.newton import solve_equation
+from jaxfrac.solvers.newton import solve_equation
 
 if TYPE_CHECKING:
     from jaxfrac.problem.problem import Problem

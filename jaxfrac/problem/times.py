@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.inputs.errors import InputError
-from jaxfrac.inputs.shapes import Numbers, Truth
-from jaxfrac.inputs.values import as_numbers, is_traced
+from jaxfrac._common.errors import InputError
+from jaxfrac._common.types import Numbers, Truth
+from jaxfrac._common.values import as_numbers, is_traced
 from jaxfrac.problem.problem import Problem
 
 _SHORTEST = 1e-18  # of the run: the first step of a scheme that adapts reaches nearly so far

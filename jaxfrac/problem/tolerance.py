@@ -5,9 +5,9 @@ from typing import cast
 
 import numpy as np
 
-from jaxfrac.inputs.errors import InputError
-from jaxfrac.inputs.shapes import Numbers
-from jaxfrac.inputs.values import as_numbers, is_traced
+from jaxfrac._common.errors import InputError
+from jaxfrac._common.types import Numbers
+from jaxfrac._common.values import as_numbers, is_traced
 from jaxfrac.schemes.base import Scheme
 from jaxfrac.schemes.collocation import Collocation
 

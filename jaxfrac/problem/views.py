@@ -6,18 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac.inputs.errors import InputError
-from jaxfrac.inputs.shapes import Scalar, States, Tree
-from jaxfrac.model import Params, switches
-from jaxfrac.model.equations import Expression
+from jaxfrac._common.errors import InputError
+from jaxfrac._common.types import Scalar, States, Tree
+from jaxfrac.language.expressions import Expression
+from jaxfrac.model import Params
 from jaxfrac.model.model import digest_of, evaluate, known_as, sample, split_formulas
-from jaxfrac.model.traces import digest
 from jaxfrac.problem import systems
 from jaxfrac.problem.formulas import Code
 from jaxfrac.problem.knobs import BY_STATE, Knob
 from jaxfrac.problem.problem import Problem, altered, followed, is_rich
 from jaxfrac.problem.systems import system_of
 from jaxfrac.schemes.base import Past, is_built_in
+from jaxfrac.tracing import switches
+from jaxfrac.tracing.jaxprs import digest
 
 CLOCK = Knob(".t0")  # Members may start at their own times, though a parameter be called t0.
 

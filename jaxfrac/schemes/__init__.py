@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxfrac.inputs.errors import InputError, check_names, one_of
-from jaxfrac.memory.history import Convolution
+from jaxfrac._common.errors import InputError, check_names, one_of
+from jaxfrac.kernels.history import Convolution
 from jaxfrac.schemes.base import ConvolutionScheme, Scheme, State, Stepper
 
 # Each scheme that is imported here is built in, and is listed in this sequence.

@@ -17,14 +17,14 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import ArrayLike
 
-from jaxfrac.inputs.errors import one_of
-from jaxfrac.inputs.shapes import Numbers, Row, Scalar, States, Step, Tree, Truth
-from jaxfrac.memory.history import HISTORIES, Convolution, History, SummedByParts, is_memoryless
+from jaxfrac._common.errors import one_of
+from jaxfrac._common.types import Numbers, Row, Scalar, States, Step, Tree, Truth
+from jaxfrac.kernels.history import HISTORIES, Convolution, History, SummedByParts, is_memoryless
 from jaxfrac.model import Model, Params
-from jaxfrac.model.derivatives import tamed
 from jaxfrac.model.model import evaluate
 from jaxfrac.model.rewrites import Delayed, Rewritten
-from jaxfrac.schemes.circle import Circle, Coefficients
+from jaxfrac.schemes.generating_functions import Circle, Coefficients
+from jaxfrac.tracing.safe_derivatives import tamed
 
 
 class Recalled(NamedTuple):

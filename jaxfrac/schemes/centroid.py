@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfrac.inputs.shapes import States, Step
-from jaxfrac.memory.weights import rectangle_weights, trapezoid_end_weights
+from jaxfrac._common.types import States, Step
+from jaxfrac.kernels.weights import rectangle_weights, trapezoid_end_weights
 from jaxfrac.schemes.base import Scheme, State, Stepper, System
-from jaxfrac.schemes.newton import solve_step
+from jaxfrac.solvers.newton import solve_step
 
 
 class Centroid(Scheme):

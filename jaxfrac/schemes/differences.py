@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from jaxfrac.inputs.shapes import Step
-from jaxfrac.memory.history import Convolution, Weights
-from jaxfrac.memory.weights import asymptotic_weights, binomial_weights
+from jaxfrac._common.types import Step
+from jaxfrac.kernels.history import Convolution, Weights
+from jaxfrac.kernels.weights import asymptotic_weights, binomial_weights
 from jaxfrac.schemes.base import ConvolutionScheme, Past, State, Stepper
 
 

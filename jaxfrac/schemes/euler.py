@@ -1,8 +1,8 @@
 """Euler's method."""
 
-from jaxfrac.inputs.shapes import States, Step
+from jaxfrac._common.types import States, Step
 from jaxfrac.schemes.base import Scheme, State, Stepper, System
-from jaxfrac.schemes.circle import Circle, Coefficients
+from jaxfrac.schemes.generating_functions import Circle, Coefficients
 
 
 def explicit_stepper(system: System, scale: States) -> Stepper:

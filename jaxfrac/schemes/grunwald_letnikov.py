@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfrac.inputs.shapes import States, Step
+from jaxfrac._common.types import States, Step
 from jaxfrac.schemes.base import Stepper, System
 from jaxfrac.schemes.differences import BinomialScheme, difference_stepper
 

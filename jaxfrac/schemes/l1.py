@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gamma
 
-from jaxfrac.inputs.shapes import Function, States, Step
-from jaxfrac.memory.history import Convolution, product
-from jaxfrac.memory.weights import l1_weights
+from jaxfrac._common.types import Function, States, Step
+from jaxfrac.kernels.history import Convolution, product
+from jaxfrac.kernels.weights import l1_weights
 from jaxfrac.schemes.base import ConvolutionScheme, Past, State, Stepper, System
-from jaxfrac.schemes.circle import Circle, Coefficients
 from jaxfrac.schemes.differences import difference_stepper
-from jaxfrac.schemes.newton import solve_step
+from jaxfrac.schemes.generating_functions import Circle, Coefficients
+from jaxfrac.solvers.newton import solve_step
 
 
 class L1(ConvolutionScheme):

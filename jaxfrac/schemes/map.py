@@ -1,6 +1,6 @@
 """Iteration of the right-hand side."""
 
-from jaxfrac.inputs.shapes import Step
+from jaxfrac._common.types import Step
 from jaxfrac.schemes.base import Scheme, State, Stepper, System
 
 

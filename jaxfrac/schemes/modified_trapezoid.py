@@ -1,8 +1,8 @@
 """The product trapezoid rule after a predictor without memory."""
 
-from jaxfrac.inputs.shapes import Scalar, States
+from jaxfrac._common.types import Scalar, States
 from jaxfrac.schemes.base import ConvolutionScheme, State, Stepper, System
-from jaxfrac.schemes.circle import Circle, Coefficients
+from jaxfrac.schemes.generating_functions import Circle, Coefficients
 from jaxfrac.schemes.product import TRAPEZOID, product_stepper
 
 

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac.inputs.errors import InputError, located, one_of
-from jaxfrac.inputs.shapes import Scalar, States, Step
+from jaxfrac._common.errors import InputError, located, one_of
+from jaxfrac._common.types import Scalar, States, Step
+from jaxfrac.language.expressions import Expression, Formula
+from jaxfrac.language.scope import Scope
 from jaxfrac.model import Model
-from jaxfrac.model.derivatives import tamed
-from jaxfrac.model.equations import Expression, Formula
-from jaxfrac.model.scope import Scope
 from jaxfrac.model.splits import Split, read_denominator, read_split
 from jaxfrac.schemes.base import Stepper, System
 from jaxfrac.schemes.differences import BinomialScheme, difference_stepper
+from jaxfrac.tracing.safe_derivatives import tamed
 
 
 @dataclass(frozen=True, eq=False)

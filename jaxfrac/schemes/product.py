@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from jax import Array
 
-from jaxfrac.inputs.shapes import States, Step
-from jaxfrac.memory.history import Convolution
-from jaxfrac.memory.weights import rectangle_weights, trapezoid_end_weights, trapezoid_weights
+from jaxfrac._common.types import States, Step
+from jaxfrac.kernels.history import Convolution
+from jaxfrac.kernels.weights import rectangle_weights, trapezoid_end_weights, trapezoid_weights
 from jaxfrac.schemes.base import Past, State, Stepper, System
 
 RECTANGLE = Convolution(rectangle_weights, first=rectangle_weights)  # times h^α/Γ(α+1)

@@ -1,8 +1,8 @@
 """The classical Runge–Kutta method."""
 
-from jaxfrac.inputs.shapes import Step
+from jaxfrac._common.types import Step
 from jaxfrac.schemes.base import Scheme, State, Stepper, System
-from jaxfrac.schemes.circle import Circle, Coefficients
+from jaxfrac.schemes.generating_functions import Circle, Coefficients
 
 
 class RK4(Scheme):

@@ -1,10 +1,10 @@
 """The implicit product trapezoid rule."""
 
-from jaxfrac.inputs.shapes import Scalar, States
+from jaxfrac._common.types import Scalar, States
 from jaxfrac.schemes.base import ConvolutionScheme, State, Stepper, System
-from jaxfrac.schemes.circle import Circle, Coefficients
-from jaxfrac.schemes.newton import solve_step
+from jaxfrac.schemes.generating_functions import Circle, Coefficients
 from jaxfrac.schemes.product import TRAPEZOID, product_stepper
+from jaxfrac.solvers.newton import solve_step
 
 
 class Trapezoid(ConvolutionScheme):

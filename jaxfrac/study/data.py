@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from jaxfrac._common.atomic import as_path
+from jaxfrac._common.errors import located
 from jaxfrac.files.measurements import read_data
-from jaxfrac.inputs.atomic import as_path
-from jaxfrac.inputs.errors import located
 from jaxfrac.study.sweeps import Tables, table
 
 _OF_AN_INPUT = ("path", "column", "time", "between", "where", "sheet", "decimal", "date_format")

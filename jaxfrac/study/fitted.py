@@ -4,11 +4,11 @@ import re
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxfrac.inputs.errors import InputError, listed, located, one_of
+from jaxfrac._common.errors import InputError, listed, located, one_of
 from jaxfrac.study.sweeps import Tables
 
 if TYPE_CHECKING:
-    from jaxfrac.fitting.result import Fit
+    from jaxfrac.inference.result import Fit
 
 
 class FittedKnobs(NamedTuple):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import filelock
 
-from jaxfrac.inputs.atomic import DRAFT
+from jaxfrac._common.atomic import DRAFT
 
 CHECKPOINT = ".checkpoint"
 

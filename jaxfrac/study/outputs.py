@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from jaxfrac._common.atomic import write_whole
+from jaxfrac._common.errors import InputError, listed, located, one_of
 from jaxfrac.files.results import writer
 from jaxfrac.files.table import is_saved_table
-from jaxfrac.inputs.atomic import write_whole
-from jaxfrac.inputs.errors import InputError, listed, located, one_of
+from jaxfrac.integrate.status import Status
 from jaxfrac.plots import OF_STATES, plot
-from jaxfrac.plots.looks import axis_names, read_looks
+from jaxfrac.plots.options import axis_names, read_looks
 from jaxfrac.problem import Problem
-from jaxfrac.schemes.status import Status
 from jaxfrac.study.sweeps import Tables, by_knob, table
 
 OUTPUTS = ("nc", "csv", "png")

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from jaxfrac import jobs, models
-from jaxfrac.batch.members import read_members
-from jaxfrac.batch.place import Place, read_place
-from jaxfrac.inputs.errors import InputError, listed, located, one_of, true_or_false, whole_number
-from jaxfrac.inputs.shapes import Function
-from jaxfrac.inputs.values import as_numbers
+from jaxfrac._common.errors import InputError, listed, located, one_of, true_or_false, whole_number
+from jaxfrac._common.types import Function
+from jaxfrac._common.values import as_numbers
+from jaxfrac.ensembles.members import read_members
+from jaxfrac.ensembles.place import Place, read_place
 from jaxfrac.model import Model
 from jaxfrac.model.model import split_formulas
 from jaxfrac.problem import Problem

@@ -11,17 +11,17 @@ import jax
 import xarray as xr
 
 from jaxfrac import jobs
+from jaxfrac._common.atomic import check_folder
+from jaxfrac._common.errors import InputError, located
 from jaxfrac.backends.devices import warn_of_unused_card
-from jaxfrac.batch.cluster import connect
-from jaxfrac.batch.datasets import as_dataset
-from jaxfrac.batch.place import Place, read_place
-from jaxfrac.inputs.atomic import check_folder
-from jaxfrac.inputs.errors import InputError, located
+from jaxfrac.ensembles.cluster import connect
+from jaxfrac.ensembles.datasets import as_dataset
+from jaxfrac.ensembles.place import Place, read_place
 from jaxfrac.plots import MARKED
 from jaxfrac.study.folder import CHECKPOINT, claimed
 from jaxfrac.study.reader import read_study
-from jaxfrac.study.scribe import Scribe, second_process
 from jaxfrac.study.tasks import Task, with_fitted_values
+from jaxfrac.study.writer import Scribe, second_process
 
 # The fit goes first, as all others use its values. Diagrams show what the next two find.
 _RANKS = {"fit": 0, "critical_step": 1, "continuation": 1}

@@ -4,7 +4,7 @@ import unicodedata
 from typing import NamedTuple
 
 from jaxfrac import models
-from jaxfrac.inputs.errors import one_of
+from jaxfrac._common.errors import one_of
 from jaxfrac.version import STUDY_FORMAT
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfrac.analysis.reference import but_for_timing, reference
+from jaxfrac.analysis.accuracy.reference import but_for_timing, reference
 from jaxfrac.backends.choice import Choice
-from jaxfrac.batch.members import read_members
+from jaxfrac.ensembles.members import read_members
 from jaxfrac.jobs.compare import read_variants
 from jaxfrac.jobs.solve import solving
 from jaxfrac.problem import Problem, altered

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxfrac.inputs.errors import InputError, check_names, listed, located, one_of, whole_number
-from jaxfrac.inputs.values import as_number
+from jaxfrac._common.errors import InputError, check_names, listed, located, one_of, whole_number
+from jaxfrac._common.values import as_number
 
 Tables = dict[str, Any]  # whatever TOML holds
 VARIED = ("sweep", "members")  # the keys whose tables vary knobs

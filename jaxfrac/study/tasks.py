@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxfrac import jobs
+from jaxfrac._common.errors import located, one_of
 from jaxfrac.backends.choice import NAMES, Choice
-from jaxfrac.batch.place import Place
-from jaxfrac.inputs.errors import located, one_of
+from jaxfrac.ensembles.place import Place
 from jaxfrac.problem import Problem
 from jaxfrac.study.data import read_source
 from jaxfrac.study.fitted import announcement, fitted_knobs, read_experiment
@@ -18,7 +18,7 @@ from jaxfrac.study.step_error import step_error
 from jaxfrac.study.sweeps import VARIED, Tables, by_knob, read_values, table
 
 if TYPE_CHECKING:
-    from jaxfrac.fitting.result import Fit
+    from jaxfrac.inference.result import Fit
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import re
 import tomllib
 from pathlib import Path
 
+from jaxfrac._common.errors import InputError
 from jaxfrac.files.text import decoded, read_bytes, unicode_encoding
-from jaxfrac.inputs.errors import InputError
 from jaxfrac.study.sweeps import Tables
 
 MOST_BYTES = 10_000_000

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from jaxfrac import models
+from jaxfrac._common.errors import InputError
 from jaxfrac.backends.devices import read_devices
-from jaxfrac.backends.fused.cards import DISTRUSTED
-from jaxfrac.inputs.errors import InputError
+from jaxfrac.backends.fused.gpu import DISTRUSTED
 from jaxfrac.jobs.bifurcation import bifurcation
 from jaxfrac.jobs.ensemble import ensemble
 from jaxfrac.jobs.lyapunov import lyapunov

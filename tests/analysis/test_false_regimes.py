@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import jaxfrac as jf
-from jaxfrac.analysis.quasiperiodicity import flow_fills_torus, map_fills_torus
+from jaxfrac.analysis.attractors.quasiperiodicity import flow_fills_torus, map_fills_torus
 
 slow = pytest.mark.slow
 typed = jf.Model.from_equations
@@ -89,7 +89,9 @@ def test_a_checkpoint_with_a_false_dimension_of_0_is_mended(tmp_path, monkeypatc
     problem = jf.Problem(typed({"x": "r*x*(1 - y)", "y": "x"}, {"r": 2}), (0.3, 0.3), scheme="map")
     arguments = {"transient": 3000, "steps": 5000, "count": 2, "checkpoint": tmp_path}
     with monkeypatch.context() as patch:
-        patch.setattr("jaxfrac.analysis.exponents.kaplan_yorke", lambda x, *_: np.zeros(len(x)))
+        patch.setattr(
+            "jaxfrac.analysis.attractors.exponents.kaplan_yorke", lambda x, *_: np.zeros(len(x))
+        )
         assert not jf.lyapunov(problem, {"r": [1.9, 2.05]}, **arguments).dimension.any()
     assert_allclose(jf.lyapunov(problem, {"r": [1.9, 2.05]}, **arguments).dimension, [0, 1])
 

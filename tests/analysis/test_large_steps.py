@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.special import gamma, zeta
 
 import jaxfrac as jf
-from jaxfrac.analysis import regions
+from jaxfrac.analysis.stability import regions
 from jaxfrac.cli import main
 
 DECAY = jf.Problem(

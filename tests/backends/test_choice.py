@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from sweeps import JOBS, LOGISTIC, LORENZ, STORED, assert_same
 
 import jaxfrac as jf
-from jaxfrac.batch import tiles
+from jaxfrac.ensembles import tiles
 
 DATA = xr.Dataset({"x": ("t", [1.1, 1.5, 2.2])}, {"t": [0.1, 0.2, 0.3]})
 STEPPING = {name: job for name, job in JOBS.items() if name != "stability"} | {

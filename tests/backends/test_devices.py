@@ -17,20 +17,20 @@ from sweeps import FEW_THEN_ALL, JOBS, LOGISTIC, LORENZ, R, assert_same
 
 import jaxfrac as jf
 from jaxfrac import jobs
-from jaxfrac.backends import xla
 from jaxfrac.backends.base import Kernel
 from jaxfrac.backends.devices import read_devices, report
 from jaxfrac.backends.plans import gpu_plan
-from jaxfrac.batch import points, tiles
+from jaxfrac.backends.xla import backend
 from jaxfrac.cli import main
-from jaxfrac.stepping.saves import record
+from jaxfrac.ensembles import points, tiles
+from jaxfrac.observers.saved_steps import record
 
 THREE_DEVICES = """
 import sys, jax, jaxfrac as jf
-from jaxfrac.backends import xla
+from jaxfrac.backends.xla import backend
 from sweeps import JOBS
-compiled, used = xla._compiled, set()
-xla._compiled = lambda *args: used.add(len(args[1])) or compiled(*args)
+compiled, used = backend._compiled, set()
+backend._compiled = lambda *args: used.add(len(args[1])) or compiled(*args)
 for name in sys.argv[2:]:
     jf.save(JOBS[name](backend="xla"), f"{sys.argv[1]}/{name}.nc")
 jf.save(JOBS["diagram"](device=["cpu:2", "cpu:0"], backend="xla"), f"{sys.argv[1]}/two.nc")
@@ -144,7 +144,7 @@ def kernels(monkeypatch):
     class Kernels(list):
         stops = False
 
-    lowered, compiled, one = Kernels(), xla._compiled, xla._one
+    lowered, compiled, one = Kernels(), backend._compiled, backend._one
 
     def note(function):
         lowered.append(function)
@@ -168,15 +168,15 @@ def kernels(monkeypatch):
         raise AssertionError("a kernel went to the fused back end, and so was not lowered")
 
     monkeypatch.setenv("JAXFRAC_PLAN", "gpu")
-    monkeypatch.setattr(xla, "_compiled", functools.cache(of_many))
-    monkeypatch.setattr(xla, "_one", of_one)
+    monkeypatch.setattr(backend, "_compiled", functools.cache(of_many))
+    monkeypatch.setattr(backend, "_one", of_one)
     monkeypatch.setattr("jaxfrac.backends.fused.backend._lowered", fused)
     return lowered
 
 
 @pytest.mark.parametrize("scheme", quick_only(jf.schemes.names(), "pece", "l1"))
 def test_every_scheme_and_its_gradient_lower_for_cuda(scheme, kernels, monkeypatch):
-    monkeypatch.setattr("jaxfrac.analysis.large_steps.large_step", lambda *_, **__: "")
+    monkeypatch.setattr("jaxfrac.analysis.accuracy.large_steps.large_step", lambda *_, **__: "")
     kernels.stops, order = True, 1 if jf.schemes.get(scheme).orders == "1" else 0.9
     problem = LOGISTIC.replace(scheme=scheme, order=order, dtype="float32")
     with pytest.raises(Lowered):

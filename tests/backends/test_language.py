@@ -11,8 +11,8 @@ from marks import quick_only
 from scipy import special
 
 import jaxfrac as jf
-from jaxfrac.backends import loops
-from jaxfrac.model import equations
+from jaxfrac.backends.xla import loops
+from jaxfrac.language import expressions
 
 STEPS, DT, MEMBERS = 6, 1 / 64, 128
 # Each state x starts in (0.2, 0.7) and moves by under 0.2. The parameter k is in (-2, 2).
@@ -47,16 +47,16 @@ def python(text, **names):
 def cases():
     """Return each formula with its reference. A new entry in a table is tested, or fails here."""
     found = {}
-    for name, (_, fewest, most) in equations._FUNCTIONS.items():
+    for name, (_, fewest, most) in expressions._FUNCTIONS.items():
         usual = ["3*x*k", "x - k", "x"][: 3 if most > fewest else fewest]
         text = f"{name}({ARGUMENTS.get(name, ', '.join(usual))})"
         reference = REFERENCES.get(name) or getattr(np, name, None) or getattr(special, name)
         found[text] = python(text, **{name: reference})
-    texts = [f"k {SIGNS[kind]} (1 + x)" for kind in equations._OPERATORS]
-    texts += [f"floor(2*k) {SIGNS[kind]} floor(4*x)" for kind in equations._COMPARISONS]
+    texts = [f"k {SIGNS[kind]} (1 + x)" for kind in expressions._OPERATORS]
+    texts += [f"floor(2*k) {SIGNS[kind]} floor(4*x)" for kind in expressions._COMPARISONS]
     texts += ["-x", "+x", "(x*k)^3", "(1 + x)^-2", "x^0.3", "x**(k/4)", "2^(x*k)"]
     found |= {text: python(text.replace("^", "**")) for text in texts}
-    found |= {f"x*{name}/4": lambda x, k: x * np.pi / 4 for name in equations._CONSTANTS}
+    found |= {f"x*{name}/4": lambda x, k: x * np.pi / 4 for name in expressions._CONSTANTS}
     return found | {
         "e^(x*k/2)": lambda x, k: np.exp(x * k / 2),
         "-x < k <= x": lambda x, k: (-x < k) & (k <= x),

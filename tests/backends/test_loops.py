@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sweeps import JOBS, LOGISTIC, assert_same
 
 import jaxfrac as jf
-from jaxfrac.inputs.values import is_transformed
+from jaxfrac._common.values import is_transformed
 
 MATRIX = np.random.default_rng(0).normal(size=(32, 32)) / 8
 # Each of these has operations that a marked loop must not hold, or axes as long as the tile.
@@ -62,7 +62,7 @@ def test_a_model_that_closes_over_a_traced_value_is_differentiated():
 def test_the_tuning_can_be_switched_off(name, monkeypatch):
     tuned = JOBS[name]()
     monkeypatch.setenv("JAXFRAC_TUNE", "0")
-    monkeypatch.setattr("jaxfrac.backends.loops.tuned", None)
-    monkeypatch.setattr("jaxfrac.backends.lanes.in_lanes", None)
+    monkeypatch.setattr("jaxfrac.backends.xla.loops.tuned", None)
+    monkeypatch.setattr("jaxfrac.backends.xla.lanes.in_lanes", None)
     assert_same(JOBS[name](), tuned)
     assert jf.solve(LOGISTIC.replace(r=2)).y[-1, 0] == pytest.approx(0.5)

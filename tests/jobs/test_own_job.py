@@ -6,9 +6,9 @@ import pytest
 
 import jaxfrac as jf
 from jaxfrac import jobs
-from jaxfrac.batch import Kernel, Work
+from jaxfrac.ensembles import Kernel, Work
+from jaxfrac.observers.saved_steps import record, saves_after
 from jaxfrac.schemes.base import Scheme, State, Stepper
-from jaxfrac.stepping.saves import record, saves_after
 
 DOUBLING = jf.Problem(jf.Model.from_equations({"x": "2*x"}), [1], scheme="map")
 

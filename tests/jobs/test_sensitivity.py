@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxfrac as jf
-from jaxfrac.analysis import indices
+from jaxfrac.analysis.sensitivity import indices
 
 slow = pytest.mark.slow
 typed = jf.Model.from_equations

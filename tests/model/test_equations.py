@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from marks import quick_only
 
 import jaxfrac as jf
-from jaxfrac.model.equations import Expression
+from jaxfrac.language.expressions import Expression
 
 VALUES = {"x": 2.0, "y": 3.0, "t": 0.5, "lambda": 5.0, "beta": 7.0, "E": 11.0, "I": 13.0}
 VALUES |= {"μ": 17.0, "ϕ": 19.0, "φ": 23.0, "gamma": 29.0}

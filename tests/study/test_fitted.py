@@ -8,7 +8,7 @@ from scipy.special import erfcx
 
 import jaxfrac as jf
 from jaxfrac import cli
-from jaxfrac.batch import tiles
+from jaxfrac.ensembles import tiles
 from jaxfrac.study.reader import read_study
 
 slow = pytest.mark.slow

@@ -5,7 +5,7 @@ from click.testing import CliRunner
 from sweeps import LOGISTIC
 
 from jaxfrac.backends.choice import refusal
-from jaxfrac.backends.fused.cards import DISTRUSTED
+from jaxfrac.backends.fused.gpu import DISTRUSTED
 from jaxfrac.cli import main
 from jaxfrac.study import trial
 

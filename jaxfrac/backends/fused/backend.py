@@ -12,13 +12,14 @@ from typing import TypeVar
 import jax
 from jax import Device
 
+from jaxfrac._common.limits import cores
+from jaxfrac._common.types import ByMember, Function, Tree
 from jaxfrac.backends import plans
 from jaxfrac.backends.base import Kernel, Plan, Unsupported, member_function, shapes_of
 from jaxfrac.backends.devices import precision
-from jaxfrac.backends.fused import costs, cpu
 from jaxfrac.backends.fused.function import Lowered, refusing_faults
-from jaxfrac.inputs.limits import cores
-from jaxfrac.inputs.shapes import ByMember, Function, Tree
+from jaxfrac.backends.fused.passes import costs
+from jaxfrac.backends.fused.runtime import cpu
 from jaxfrac.problem import Knob, Problem
 
 _COMPILING = threading.Lock()  # Threads that want the same kernel wait for the first.

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
+from jaxfrac._common.types import Function, Tree
 from jaxfrac.backends.base import Unsupported
-from jaxfrac.backends.fused.layout import Layout
-from jaxfrac.backends.fused.reader import read
-from jaxfrac.inputs.shapes import Function, Tree
+from jaxfrac.backends.fused.frontend.stablehlo import read
+from jaxfrac.backends.fused.passes.layout import Layout
 
 # JAX leaves a constant of more bytes out of its module, and does not say which. We pass those in.
 _EMBEDDED = 1024

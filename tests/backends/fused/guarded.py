@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxfrac.backends.fused import cpu
 from jaxfrac.backends.fused.function import Lowered
-from jaxfrac.backends.fused.layout import ARENAS, Layout
+from jaxfrac.backends.fused.passes.layout import ARENAS, Layout
+from jaxfrac.backends.fused.runtime import cpu
 
 GUARD, GAP = 0x5A, 64
 

@@ -19,11 +19,12 @@ from sweeps import LOGISTIC, LORENZ
 import jaxfrac as jf
 from jaxfrac.backends.base import Kernel, Unsupported
 from jaxfrac.backends.choice import Choice
-from jaxfrac.backends.fused import cards, cpu, cuda
+from jaxfrac.backends.fused import gpu
 from jaxfrac.backends.fused.function import Lowered
+from jaxfrac.backends.fused.runtime import cpu, cuda
+from jaxfrac.observers.saved_steps import Saves, record
 from jaxfrac.problem import Knob
 from jaxfrac.problem.views import bare
-from jaxfrac.stepping.saves import Saves, record
 
 pytestmark = pytest.mark.filterwarnings("error:the CUDA kernel")
 GUARD, UNSET = 4096, 0xA5
@@ -108,17 +109,19 @@ class Machine:
 @pytest.fixture
 def machine(monkeypatch):
     machine, put = Machine(), jax.device_put
-    monkeypatch.setattr(Choice, "_fused", property(lambda _: cards.Cards(machine.cards)))
+    monkeypatch.setattr(Choice, "_fused", property(lambda _: gpu.Cards(machine.cards)))
     monkeypatch.setattr(
         jax, "device_put", lambda x, to=None: put(x, None if to in machine.cards else to)
     )
-    monkeypatch.setattr("jaxfrac.analysis.large_steps.large_step", lambda *_: "")  # on the CPU
+    monkeypatch.setattr(
+        "jaxfrac.analysis.accuracy.large_steps.large_step", lambda *_: ""
+    )  # on the CPU
     monkeypatch.setattr(jax.ffi, "ffi_call", machine.ffi_call)
     monkeypatch.setattr(cuda, "launch", cuda.launch.__wrapped__)
     monkeypatch.setattr(cuda, "ptx", lambda *args: machine.compile(*args))
-    cards._program.cache_clear()
+    gpu._program.cache_clear()
     yield machine
-    cards._program.cache_clear()
+    gpu._program.cache_clear()
 
 
 CALM, CHAOTIC = np.linspace(2.6, 3.4, 16), np.linspace(3.9, 3.99, 16)
@@ -159,7 +162,7 @@ def test_the_threads_give_what_xla_gives(machine, name):
 
 def tile(machine, r):
     kernel = Kernel(record, Saves(301, 1, 309))
-    return cards.Cards(machine.cards).many(kernel, bare(LOGISTIC), {Knob("r"): r})[0][..., 0]
+    return gpu.Cards(machine.cards).many(kernel, bare(LOGISTIC), {Knob("r"): r})[0][..., 0]
 
 
 @pytest.mark.parametrize(
@@ -187,7 +190,7 @@ def test_threads_share_no_byte_and_a_warp_writes_side_by_side(machine):
 @pytest.mark.parametrize("problem", [LOGISTIC, WITH_ATAN], ids=["plain", "library"])
 def test_chaos_is_no_alarm_and_a_kernel_is_checked_once(machine, monkeypatch, problem):
     assert diagram(CHAOTIC, problem).attrs["backend"] == "fused"
-    monkeypatch.setattr(cards.trust, "against_xla", None)
+    monkeypatch.setattr(gpu.trust, "against_xla", None)
     assert diagram(CHAOTIC, problem).attrs["backend"] == "fused"
 
 
@@ -224,7 +227,7 @@ def test_a_fault_that_the_host_shares_is_caught_by_xla(machine, monkeypatch):
 def test_a_library_may_round_otherwise(machine):
     machine.spoil(r"(%\w+) = (call double @__nv_atan.*)", r"%t = \2\n\1 = fadd double %t, 1.0e-13")
     assert diagram(CHAOTIC, WITH_ATAN).attrs["backend"] == "xla"  # Nothing can vouch for it.
-    cards._program.cache_clear()
+    gpu._program.cache_clear()
     assert diagram([*CALM[:3], *CHAOTIC[:5]], WITH_ATAN).attrs["backend"] == "fused"
 
 
@@ -240,7 +243,7 @@ def test_a_failure_gives_way_to_xla(machine, part):
 
 def test_a_jax_without_the_ptx_call_gives_way_to_xla(monkeypatch):
     put = jax.device_put
-    monkeypatch.setattr(Choice, "_fused", cards.Cards((Card(core_count=1),)))
+    monkeypatch.setattr(Choice, "_fused", gpu.Cards((Card(core_count=1),)))
     monkeypatch.setattr(jax, "device_put", lambda x, to: put(x))
     with pytest.warns(UserWarning, match="it failed with .*xla.gpu.ptx"):
         assert_as_xla(functools.partial(diagram, CALM), "xla")
@@ -268,7 +271,7 @@ def test_other_devices_use_xla_and_one_run_uses_no_card(machine):
 
 
 def test_a_stopped_job_launches_no_more(machine):
-    backend = cards.Cards(machine.cards)
+    backend = gpu.Cards(machine.cards)
     backend.stop()
     with pytest.raises(CancelledError):
         backend.many(Kernel(record, Saves(301, 1, 309)), bare(LOGISTIC), {Knob("r"): CALM})
@@ -276,7 +279,7 @@ def test_a_stopped_job_launches_no_more(machine):
 
 
 def test_a_card_gets_its_own_back_end():
-    assert type(Choice((Card(),))._fused) is cards.Cards
+    assert type(Choice((Card(),))._fused) is gpu.Cards
 
 
 @pytest.mark.slow
@@ -289,14 +292,14 @@ def test_a_tile_fills_the_cards_and_fits_them_and_the_host(machine, monkeypatch)
     kernel, problem, knobs = Kernel(record, Saves(1, 1, 1000)), bare(LOGISTIC), {Knob("r"): CALM}
 
     def planned(members, *found):
-        return cards.Cards(found).plan(kernel, problem, knobs, members, False).tile
+        return gpu.Cards(found).plan(kernel, problem, knobs, members, False).tile
 
-    monkeypatch.setattr(cards, "memory", lambda: 1e13)
+    monkeypatch.setattr(gpu, "memory", lambda: 1e13)
     assert 40 * 1024 <= planned(10**8, Card(1e12)) <= 40 * 2048
     assert planned(100, Card(), Card(2e9)) == 128
     each = 2 * 8 * 1000  # in `scratch`, and again in `out`
     assert 1e8 / 8 < each * planned(10**8, Card(1e8), Card(1e12)) / 2 < 1e8 / 2
-    monkeypatch.setattr(cards, "memory", lambda: 1e9)
+    monkeypatch.setattr(gpu, "memory", lambda: 1e9)
     assert 4 * 8 * 1000 * planned(10**8, Card(1e12)) < 1e9 / 4
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 import scipy.special
 
-from jaxfrac.backends.fused import cpu
 from jaxfrac.backends.fused.function import Lowered
+from jaxfrac.backends.fused.runtime import cpu
 
 ULPS = {
     **{"exp": 1.3, "expm1": 1.5, "log": 1, "log1p": 1, "sin": 1.3, "cos": 1.3, "tan": 3},

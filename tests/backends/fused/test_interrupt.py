@@ -9,7 +9,7 @@ import pytest
 from marks import quick_only
 
 import jaxfrac as jf
-from jaxfrac.backends.fused import cpu
+from jaxfrac.backends.fused.runtime import cpu
 
 LONG = 10**9
 FORCED = jf.Problem(

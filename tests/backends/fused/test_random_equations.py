@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxfrac as jf
-from jaxfrac.model import equations
+from jaxfrac.language import expressions
 
 BACKENDS = ("fused", "xla")
 # x and y are states. A knob must be finite, so infinity and NaN come from u = 0 or v = 0.
@@ -57,7 +57,7 @@ ARITHMETIC = ["({} + {})", "({} - {})", "({} * {})", "({} / {})", "({} / {})"]
 
 def test_the_forms_are_the_whole_language():
     # mittag_leffler is a formula in these very operations. test_language.py holds it against NumPy.
-    assert set(equations._FUNCTIONS) <= {*FORMS, "mittag_leffler"}
+    assert set(expressions._FUNCTIONS) <= {*FORMS, "mittag_leffler"}
 
 
 def formula(rng, depth, form=None):

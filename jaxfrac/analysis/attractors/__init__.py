@@ -1,0 +1,1 @@
+"""What orbits do in the long run: regimes, basins and Lyapunov exponents."""

@@ -1,0 +1,1 @@
+"""Branches of equilibria by pseudo-arclength continuation, and their special points."""

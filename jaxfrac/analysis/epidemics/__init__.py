@@ -1,0 +1,1 @@
+"""The disease-free equilibrium and the basic reproduction number."""

@@ -1,0 +1,1 @@
+"""Where a system rests: Newton's method from many starts, within its conservation laws."""

@@ -1,0 +1,1 @@
+"""The stability of equilibria, in the system itself and under a scheme."""

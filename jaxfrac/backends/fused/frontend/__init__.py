@@ -1,0 +1,1 @@
+"""From StableHLO to the compiler's own representation."""

@@ -1,0 +1,1 @@
+"""The intermediate representation: one member's program on single numbers."""

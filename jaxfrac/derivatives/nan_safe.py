@@ -1,0 +1,62 @@
+"""Keep the steps after a blow-up out of derivatives."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxfrac._common.types import Function, Tree, Truth
+from jaxfrac.tracing.jaxprs import traced
+
+
+def unguarded(function: Function, *args: Tree, counts: Truth | bool = True) -> Tree:
+    """Return function(*args)."""
+    return function(*args)
+
+
+def _all_finite(arrays: Tree) -> Truth:
+    each = (jnp.isfinite(array).all() for array in jax.tree.leaves(arrays))
+    return functools.reduce(jnp.logical_and, each)
+
+
+def guarded(function: Function, *args: Tree, counts: Truth | bool = True) -> Tree:
+    """Return function(*args), with zero derivatives if an argument or a result is not finite.
+
+    The derivatives are also zero unless `counts`. Masking the results alone is not enough: reverse
+    mode would multiply their zero cotangents by infinities, and the NaN would reach every knob,
+    shared ones too. So the tangents that enter are masked, those that `function` closes over
+    included. The value costs nothing extra.
+    """
+    program, structured = traced(function, *args)
+    jaxpr, closed_over = program.jaxpr, len(program.consts)
+
+    def evaluate(inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, inputs[:closed_over], *inputs[closed_over:])
+
+    def is_sound(counts: Array, inputs: list[Array], results: list[Array]) -> Array:
+        return counts & _all_finite([*inputs[closed_over:], *results])
+
+    @jax.custom_jvp
+    def call(counts: Array, inputs: list[Array]) -> list[Array]:
+        results = evaluate(inputs)
+        # XLA removes this. It makes vmap batch each result as it batches its masked tangent.
+        sound = is_sound(counts, inputs, results)
+        return [jnp.where(sound, result, result) for result in results]
+
+    def call_jvp(primals: Tree, tangents: Tree) -> tuple[list[Array], list[Array]]:
+        counts, inputs = primals
+        results = call(counts, inputs)
+        sound = is_sound(counts, inputs, results)
+        # An input that does not vary must stay out: its derivative may be infinite, as √t at 0.
+        moving = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
+        _, changes = jax.jvp(
+            lambda varied: evaluate([varied.get(i, x) for i, x in enumerate(inputs)]),
+            ({i: inputs[i] for i in moving},),
+            ({i: jnp.where(sound, tangent, 0) for i, tangent in moving.items()},),
+        )
+        return results, [c if c.dtype == jax.float0 else jnp.where(sound, c, 0) for c in changes]
+
+    call.defjvp(call_jvp, symbolic_zeros=True)
+    return structured(call(counts, [*program.consts, *jax.tree.leaves(args)]))

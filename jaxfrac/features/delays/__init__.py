@@ -1,0 +1,1 @@
+"""Constant delays, as in x(t - tau)."""

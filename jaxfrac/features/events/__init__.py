@@ -1,0 +1,1 @@
+"""Pulses at known times, and resets on a condition."""

@@ -1,0 +1,1 @@
+"""Radau collocation with steps of its own, to a tolerance."""

@@ -1,0 +1,138 @@
+"""Where a switch of f ends a step. One in t is found before the step, and one in y after it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfrac._common.types import Scalar, States, Tree, Truth
+from jaxfrac.integrate.collocation import polynomials as p
+from jaxfrac.integrate.collocation.step import Made, Quality
+from jaxfrac.tracing.smooth_pieces import BySwitch, Flags, Pieces
+
+_SAMPLES = 48
+_BAND = 1e-3  # A step ends beyond a switch by at most this share of the allowed error.
+
+
+def just_after(t: Scalar) -> Scalar:
+    """Return a time beyond all the switches that only rounding parts from t."""
+    return t + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t)
+
+
+def _bisected(
+    beyond: Callable[[Scalar], Truth], low: Scalar, high: Scalar, wanted: Truth
+) -> tuple[Scalar, Scalar]:
+    """Return two neighbouring numbers, of which the second is `beyond`."""
+
+    def halve(now: Tree) -> Tree:
+        low, high, i = now
+        middle = (low + high) / 2
+        early = beyond(middle)
+        return jnp.where(early, low, middle), jnp.where(early, middle, high), i + 1
+
+    def goes_on(now: Tree) -> Truth:
+        middle = (now[0] + now[1]) / 2
+        return wanted & (now[0] < middle) & (middle < now[1]) & (now[2] < 128)
+
+    return lax.while_loop(goes_on, halve, (low, high, jnp.int32(0)))[:2]
+
+
+class Crossing(NamedTuple):
+    """The switches that a step ends on, or if it went `too_far`, the `share` of it to try next."""
+
+    switches: Flags
+    too_far: Truth
+    share: Scalar
+    distances: BySwitch  # at its end, in bands
+
+
+class Piece(NamedTuple):
+    """f with its switches held."""
+
+    pieces: Pieces
+    constants: list[Array]
+    held: BySwitch
+
+    def first_stop(
+        self, now: Scalar, start: Scalar, end: Scalar, y: States
+    ) -> tuple[Truth, Scalar, Scalar]:
+        """Say whether a term in t switches or turns in between; when; and a time just after.
+
+        One that has switched by the `start` is due `now`.
+        """
+        if not self.pieces.in_time:
+            return jnp.bool_(False), end, end
+
+        def read(t: Scalar) -> tuple[Flags, Array, BySwitch]:
+            reading, change = jax.jvp(
+                lambda t: self.pieces(self.constants, t, y, self.held), (t,), (jnp.ones_like(t),)
+            )
+            marks = jnp.concatenate([reading.marks, (change.gaps > 0).astype(y.dtype)])
+            return (reading.modes != self.held) & ~self.pieces.of_state, marks, reading.levels
+
+        def beyond(t: Scalar) -> Truth:
+            switched, now, _ = read(t)
+            return switched.any() | (now != marks).any()
+
+        (due, marks, _), end = read(start), jnp.maximum(start, end)
+        found = beyond(end)
+        low, high = _bisected(beyond, start, jnp.where(due.any(), start, end), found)
+        # t <= 1 and t < 1 both switch at 1 exactly, and a last digit matters to (t − 1)^order.
+        exact = (read(high)[0] & (self.pieces.distances(read(low)[2]) == 0)).any()
+        return found, jnp.where(due.any(), now, jnp.where(exact, low, high)), just_after(high)
+
+    def crossing(self, made: Made, quality: Quality) -> Crossing:
+        """Find the switches in y that a step passed."""
+        pieces, clock, one = self.pieces, made.clock, jnp.ones_like(made.clock.h)
+        if not pieces.of_state.any():
+            return Crossing(jnp.zeros(len(self.held), bool), jnp.bool_(False), one, self.held)
+        slopes = jax.jacfwd(lambda y: pieces(self.constants, clock.time, y, self.held).levels)
+        doubt = _BAND * quality.allowed + quality.noise
+        band = jnp.abs(jnp.nan_to_num(slopes(made.path.y))) @ doubt
+        band += 8 * jnp.finfo(one.dtype).eps * jnp.abs(made.levels) + jnp.finfo(one.dtype).tiny
+
+        def depths(share: Scalar) -> BySwitch:
+            y = p.along(made.path.curve, share[None])[0]
+            reading = pieces(self.constants, clock.time - (1 - share) * clock.h, y, self.held)
+            switched = (reading.modes != self.held) & pieces.of_state
+            return jnp.where(switched, pieces.distances(reading.levels) / band, 0)
+
+        shares = jnp.arange(1, _SAMPLES + 1, dtype=one.dtype) / _SAMPLES
+        sampled = jax.vmap(depths)(shares)
+        first = jnp.where((sampled > 1).any(axis=1), shares, np.inf).min()
+        share = _bisected(lambda s: (depths(s) > 0.6).any(), 0 * one, first, first <= 1)[1]
+        # Far from its end a curve is rough. To fall short would leave a sliver of a step.
+        share *= 1 + 0.01 * (1 - share) ** 2
+        return Crossing(sampled[-1] > 0.25, first <= 1, share, pieces.distances(made.levels) / band)
+
+    def bends(self, start: States, made: Made) -> Truth:
+        """Say whether a step passes a corner of f, as abs and max have."""
+        times = made.clock.time - made.clock.h * np.append(1, 1 - p.NODES).astype(start.dtype)
+        read = jax.vmap(lambda t, y: self.pieces(self.constants, t, y, self.held).corners)
+        corners = read(times, jnp.concatenate([start[None], made.nodes]))
+        return (corners != corners[0]).any()
+
+    def switched(self, t: Scalar, y: States) -> Flags:
+        """Say which switches in t alone have left their modes."""
+        return (
+            self.pieces(self.constants, t, y, self.held).modes != self.held
+        ) & ~self.pieces.of_state
+
+    def next_modes(self, t: Scalar, y: States, kept: Flags) -> BySwitch:
+        return jnp.where(kept, self.held, self.pieces(self.constants, t, y, self.held, kept).modes)
+
+    def jumps(self, t: Scalar, y: States, allowed: States) -> Truth:
+        """Say whether f jumps as it leaves this piece, by more than the error of y explains."""
+
+        def gap(y: States) -> States:
+            return (
+                self.pieces(self.constants, t, y).value
+                - self.pieces(self.constants, t, y, self.held).value
+            )
+
+        askew = np.sqrt(np.linspace(1, 2, len(y))).astype(y.dtype)
+        jump, doubt = jax.jvp(gap, (y,), (askew * allowed,))
+        return (jnp.abs(jump) > 2 * jnp.abs(doubt)).any()

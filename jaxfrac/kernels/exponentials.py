@@ -1,0 +1,91 @@
+"""Weights as sums of exponentials, w(lag) ≈ Σ c_k exp(−λ_k (lag − 1)).
+
+The rates λ depend only on the length of the run. The least-squares solution is then a constant
+linear map from exact weights to the c_k, which serves every scheme and order, traced or not.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfrac.solvers.householder import householder_qr, triangular_inverse
+
+Lags = Float[np.ndarray, " lag"]
+Rates = Float[np.ndarray, " rate"]
+Design = Float[np.ndarray, "lag rate"]
+
+
+class LeastSquares(NamedTuple):
+    """The map c = (w(lags) @ project) @ expand.
+
+    The two factors must be applied one after the other: their product loses digits.
+    """
+
+    project: Float[np.ndarray, "lag rank"]
+    expand: Float[np.ndarray, "rank rate"]
+
+
+class _Resolution(NamedTuple):
+    """The rates are exp(x − e^−x)/N, for x from `lowest` in steps of `spacing`.
+
+    A function within `cutoff` of the span of the others takes no part in a fit.
+    """
+
+    lowest: float
+    spacing: float
+    cutoff: float
+
+
+_DOUBLE = _Resolution(-2.6, 0.35, 1e-14)  # Power laws are fitted to about 1e-11.
+_SINGLE = _Resolution(-2.0, 0.55, 1e-6)
+_FITTED_LAGS = 400
+
+
+class Basis:
+    """The rates for lags up to `longest`, the `lags` at which weights are fitted, and two fits."""
+
+    def __init__(self, longest: int, resolution: _Resolution) -> None:
+        lowest, spacing, self._cutoff = resolution
+        x = np.arange(lowest, np.log(10 * longest) + spacing, spacing)
+        self.rates: Rates = np.concatenate([[0], np.exp(x - np.exp(-x)) / longest])
+        self.lags: Lags = np.unique(np.round(np.geomspace(1, longest, _FITTED_LAGS)))
+
+    def exponentials(self, lags: Lags) -> Design:
+        """Return exp(−λ (lag − 1))."""
+        return np.exp(-np.outer(lags - 1, self.rates))
+
+    def partial_sums(self, lags: Lags) -> Design:
+        """Return the sums of the `exponentials` from lag 1 on, which are geometric series."""
+        rates = self.rates[1:]
+        return np.column_stack([lags, np.expm1(-np.outer(lags, rates)) / np.expm1(-rates)])
+
+    @functools.cached_property
+    def of_weights(self) -> LeastSquares:
+        """The fit by `exponentials`. A long lag counts more, as it stands for many."""
+        return self._fit(self.exponentials(self.lags), self.lags**0.25)
+
+    @functools.cached_property
+    def of_increments(self) -> LeastSquares:
+        """The fit by `partial_sums`, whose c_k give w(lag) − w(lag − 1), for weights that grow.
+
+        A long lag counts less, or the rounding of its large weight would spoil the short ones.
+        """
+        return self._fit(self.partial_sums(self.lags), self.lags**-0.75)
+
+    def _fit(self, design: Design, importance: Lags) -> LeastSquares:
+        weighted = importance[:, None] * design
+        scale = np.sqrt((weighted * weighted).sum(axis=0))
+        q, r, columns = householder_qr(weighted / scale, self._cutoff)
+        expand = np.zeros((len(columns), len(self.rates)))
+        expand[:, columns] = triangular_inverse(r).T
+        return LeastSquares(importance[:, None] * q, expand / scale)
+
+
+def basis_for(steps: int, double: bool = True) -> Basis:
+    """Return a basis for lags up to `steps`, for weights known in double or single precision."""
+    return _basis(max(64, 1 << (steps - 1).bit_length()), _DOUBLE if double else _SINGLE)
+
+
+_basis = functools.cache(Basis)

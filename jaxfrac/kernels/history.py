@@ -1,0 +1,274 @@
+"""The sums over a run's past, a block of steps at a time.
+
+For each row of weights w and first weights b, step n needs
+
+    b(n) u_0 + Σ_{0<j<n} w(n − j) u_j,
+
+where u_j is what the scheme recorded at step j. `open` gives the part of these sums that is known
+before a block, `within` sums the block itself with exact weights, and `close` stores the block.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, Float
+
+from jaxfrac._common.types import Function, Numbers, States, Step, Tree, Truth
+from jaxfrac.kernels.exponentials import Lags, LeastSquares, basis_for
+
+Weights: TypeAlias = Callable[[Float[Array, " *lag"], Float[Array, " *order"]], Array]
+Value: TypeAlias = Float[Array, "*copy state"]
+Recent: TypeAlias = Float[Array, "step *copy state"]  # a block's values, newest first
+Sums: TypeAlias = Float[Array, "... state"]  # (step, if several; convolution; copy, if any; state)
+Store: TypeAlias = Tree  # arrays that are linear in the values, and end in their axes
+Table: TypeAlias = Float[Array, "lag convolution state"]
+
+_PROBED_LAGS = np.array([1.0, 2, 3, 10, 100, 1e4, 1e6])
+_CHECKED_LAGS = 2048
+# Plain exponentials lose the digits by which weights grow. Up to this factor, that does no harm.
+_HARMLESS_GROWTH = 30
+
+
+class Convolution(NamedTuple):
+    """One sum over the past. Both members are functions of (lag, order).
+
+    `first` weighs the value recorded at t0, and None leaves that value out.
+    """
+
+    weights: Weights
+    first: Weights | None = None
+
+
+def tabulated(rows: Sequence[Convolution], lags: Lags, order: States) -> tuple[Table, Table]:
+    """Return the weights and the first weights at some lags. Those left out are 0."""
+    lag = jnp.asarray(lags, order.dtype)[:, None]
+    zero = jnp.zeros_like(lag + order)
+    weights, first = (
+        jnp.stack([zero + f(lag, order) if f else zero for f in functions], axis=1)
+        for functions in zip(*rows, strict=True)
+    )
+    return weights, first
+
+
+def is_memoryless(rows: Sequence[Convolution]) -> Truth:
+    """Say whether at order 1 a step can do with the state before it, in place of the sums.
+
+    That is so if no weight changes with the lag, so that each sum is a running total.
+    """
+    tables = jnp.stack(tabulated(rows, _PROBED_LAGS, jnp.ones(1)), axis=1)
+    rounding = jnp.finfo(tables.dtype).eps ** 0.6
+    return (jnp.abs(tables - tables[0]) <= rounding * jnp.abs(tables[0])).all()
+
+
+class History(abc.ABC):
+    """What all ways of summing share.
+
+    `call(function, *args)` runs each product of weights and values, and may guard its gradient.
+    """
+
+    def __init__(
+        self, rows: Sequence[Convolution], order: States, steps: int, block: int, call: Function
+    ) -> None:
+        self.steps, self.block, self.call = steps, block, call
+        self.weights, first = tabulated(rows, self._lags(), order)
+        self.first = first if any(row.first for row in rows) else None
+        self.near = self.weights[: block - 1]  # Cut here, or each step's gradient would span all.
+
+    @abc.abstractmethod
+    def _lags(self) -> Float[np.ndarray, " lag"]:
+        """Return the lags at which the weights are needed, starting with 1, 2, ..., `block`."""
+
+    @abc.abstractmethod
+    def start(self, value: Value) -> Store:
+        """Return the store at step 0."""
+
+    @abc.abstractmethod
+    def open(self, store: Store, done: Step) -> Sums:
+        """Return the sums over steps 0 to `done`, for each step of the block that follows."""
+
+    def within(self, recent: Recent) -> Sums:
+        """Return the sums over the block's values so far."""
+        near = _like(recent[0], self.near)
+        # Term by term, XLA fuses this with the step, which it would not do for a reduction.
+        terms = (weights * values for weights, values in zip(near, recent, strict=False))
+        return sum(terms, jnp.zeros((), recent.dtype))
+
+    @abc.abstractmethod
+    def close(self, store: Store, values: Recent, length: Step | None) -> Store:
+        """Store a block's `values`. A `length` keeps only so many of the oldest."""
+
+
+def _like(value: Value, table: Table) -> Array:
+    return jnp.expand_dims(table.astype(value.dtype), range(2, 1 + value.ndim))
+
+
+def product(matrix: ArrayLike, array: Array) -> Array:
+    """Return `matrix` applied along the first axis."""
+    # A GPU would otherwise round float32 products to 10 bits.
+    return jnp.tensordot(matrix, array, 1, precision=lax.Precision.HIGHEST)
+
+
+def _fit(fit: LeastSquares, table: Table) -> Float[Array, "rate convolution state"]:
+    return product(fit.expand.T, product(fit.project.T, table))
+
+
+class FastHistory(History):
+    """Running sums that decay at fixed rates: O(log N) work and memory per step."""
+
+    def __init__(
+        self, rows: Sequence[Convolution], order: States, steps: int, block: int, call: Function
+    ) -> None:
+        self.basis = basis_for(steps, double=order.dtype == np.float64)
+        super().__init__(rows, order, steps, block, call)
+        self.amplitudes, self.first_amplitudes = self._fitted()
+
+    def _fitted(self) -> tuple[Array, Array | None]:
+        """Return the amplitudes of the weights and of the first weights."""
+        return jax.tree.map(
+            lambda table: _fit(self.basis.of_weights, table[self.block :]),
+            (self.weights, self.first),
+        )
+
+    def represented(self, lags: Lags) -> tuple[Table, Table]:
+        """Return the weights and the first weights that the running sums stand for."""
+        exponentials = self.basis.exponentials(lags)
+        return product(exponentials, self.amplitudes), product(exponentials, self._firsts)
+
+    @property
+    def _firsts(self) -> Array:
+        first = self.first_amplitudes
+        return jnp.zeros_like(self.amplitudes) if first is None else first
+
+    def _lags(self) -> Float[np.ndarray, " lag"]:
+        return np.append(np.arange(1, self.block + 1), self.basis.lags)
+
+    def start(self, value: Value) -> Store:
+        return self.call(jnp.multiply, _like(value, self._firsts), value)
+
+    def open(self, store: Store, done: Step) -> Sums:
+        ahead = np.exp(-np.outer(np.arange(self.block), self.basis.rates))
+        return product(ahead.astype(store.dtype), store)
+
+    def close(self, store: Store, values: Recent, length: Step | None) -> Store:
+        lengths, rates = np.arange(self.block + 1)[:, None, None], self.basis.rates[:, None]
+        age = lengths - self.block + np.arange(self.block)
+        aged: Numbers = np.where(age < 0, 0, np.exp(-np.abs(age) * rates))
+        decay: Numbers = np.expm1(-lengths * rates)  # As factors, the slowest would round to 1.
+        aged, decay = (
+            table[-1] if length is None else jnp.asarray(table)[length]
+            for table in (aged.astype(store.dtype), decay.astype(store.dtype))
+        )
+        amplitudes, decay = _like(values[0], self.amplitudes), decay.reshape(-1, *[1] * values.ndim)
+        added = self.call(lambda x: amplitudes * product(aged, x)[:, None], values)
+        return store + (decay * store + added)
+
+
+class SummedByParts(FastHistory):
+    """The fast history for orders above 1, whose weights grow with the lag.
+
+    Decaying exponentials can follow such weights only by cancelling each other, which at a short
+    lag loses as many digits as the weights grow over the run. So with the totals U_j = U_{j−1} +
+    u_j and the increments d(lag) = w(lag) − w(lag − 1), which do decay, Abel's summation gives
+
+        Σ_{j≤m} w(n − j) u_j = Σ_{j≤m} d(n − j) U_j + w(n − m − 1) U_m,   where w(0) = 0.
+
+    The first weights are split as b = κ w + r. The totals start from κ u_0, and r hardly grows.
+    A state whose weights do not grow is summed as in `FastHistory`.
+    """
+
+    def _fitted(self) -> tuple[Array, Array]:
+        weights = self.weights[self.block :]
+        first = jnp.zeros_like(weights) if self.first is None else self.first[self.block :]
+        self.grows = (jnp.abs(weights[-1]) > _HARMLESS_GROWTH * jnp.abs(weights[0])).all(axis=0)
+        # The sums share one total. The last is the corrector's, whose accuracy counts.
+        ratio = first[-1, -1] / jnp.where(self.grows, weights[-1, -1], 1)
+        self.kappa = jnp.where(self.grows, lax.stop_gradient(ratio), 0)
+        self.remainder = _fit(self.basis.of_weights, first - self.kappa * weights)
+        amplitudes = jnp.where(
+            self.grows,
+            _fit(self.basis.of_increments, weights),
+            _fit(self.basis.of_weights, weights),
+        )
+        return amplitudes, self.remainder + self.kappa * amplitudes
+
+    def represented(self, lags: Lags) -> tuple[Table, Table]:
+        exponentials = self.basis.exponentials(lags)
+        weights = jnp.where(
+            self.grows,
+            product(self.basis.partial_sums(lags), self.amplitudes),
+            product(exponentials, self.amplitudes),
+        )
+        return weights, self.kappa * weights + product(exponentials, self.remainder)
+
+    def start(self, value: Value) -> tuple[Array, Value]:
+        return super().start(value), self.kappa.astype(value.dtype) * value
+
+    def open(self, store: tuple[Array, Value], done: Step) -> Sums:
+        modes, total = store
+        shifted = _like(total, jnp.pad(self.near, ((1, 0), (0, 0), (0, 0))))
+        return super().open(modes, done) + self.call(jnp.multiply, shifted, total)
+
+    def close(
+        self, store: tuple[Array, Value], values: Recent, length: Step | None
+    ) -> tuple[Array, Value]:
+        modes, total = store
+        summed = []
+        for age, value in enumerate(values[::-1]):
+            counts = self.grows if length is None else self.grows & (age < length)
+            total = total + jnp.where(counts, value, 0)
+            summed.append(jnp.where(self.grows, total, value))
+        return super().close(modes, jnp.stack(summed[::-1]), length), total
+
+
+class DirectHistory(History):
+    """Every past value, newest first, with its exact weight: O(N) work per step. The reference."""
+
+    def _lags(self) -> Float[np.ndarray, " lag"]:
+        return np.arange(1.0, self.steps + 2 * self.block)
+
+    def start(self, value: Value) -> tuple[Recent, Value]:
+        return jnp.zeros((self.steps + self.block, *value.shape), value.dtype), value
+
+    def open(self, store: tuple[Recent, Value], done: Step) -> Sums:
+        return self.call(self._summed, *store, done)
+
+    def _summed(self, values: Recent, oldest: Value, done: Step) -> Sums:
+        shifted = (_like(oldest, self.weights[i : i + len(values)]) for i in range(self.block))
+        sums = jnp.stack([(weights * values[:, None]).sum(axis=0) for weights in shifted])
+        if self.first is None:
+            return sums
+        return sums + _like(oldest, lax.dynamic_slice_in_dim(self.first, done, self.block)) * oldest
+
+    def close(
+        self, store: tuple[Recent, Value], values: Recent, length: Step | None
+    ) -> tuple[Recent, Value]:
+        longer = jnp.concatenate([values, store[0]])
+        unused = 0 if length is None else self.block - length
+        return lax.dynamic_slice_in_dim(longer, unused, len(store[0])), store[1]
+
+
+HISTORIES: dict[str, type[History]] = {"fast": FastHistory, "direct": DirectHistory}
+
+
+def representation_error(history: FastHistory, rows: Sequence[Convolution], order: States) -> Array:
+    """Return the largest relative error of a fast history's sums, if all values were 1.
+
+    It is measured at each short lag, and at long ones between those that were fitted.
+    """
+    long_lags = np.round(np.geomspace(1, history.steps, _CHECKED_LAGS))
+    lags = np.union1d(np.arange(1.0, min(history.steps, _CHECKED_LAGS) + 1), long_lags)
+    widths = np.diff(lags, prepend=0)[:, None, None]
+    (weights, first), (fitted, fitted_first) = (
+        tabulated(rows, lags, order),
+        history.represented(lags),
+    )
+    errors = jnp.cumsum(widths * jnp.abs(fitted - weights), axis=0) + jnp.abs(fitted_first - first)
+    sizes = jnp.cumsum(widths * jnp.abs(weights), axis=0) + jnp.abs(first)
+    # Where the first few weights vanish, the error counts against the largest one.
+    sizes = jnp.maximum(sizes, jnp.abs(weights[: history.block]).max(axis=0))
+    return jnp.where(errors == 0, 0, errors / sizes).max()

@@ -1,0 +1,214 @@
+"""All that a model has besides its right-hand side: formulas by name, inputs, events and angles."""
+
+import functools
+import graphlib
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from jaxfrac._common.errors import InputError, check_names, located
+from jaxfrac.language.events import Event, read_events
+from jaxfrac.language.expressions import Expression, Formula, Term
+from jaxfrac.language.series import Series, read_series
+from jaxfrac.language.terms import Vocabulary
+
+_DEEPEST = 100
+
+
+@dataclass(frozen=True)
+class Language:
+    """A run's row holds the states, and then the value of each term in `hidden` and `delays`."""
+
+    states: tuple[str, ...]
+    define: tuple[tuple[str, Formula], ...] = ()
+    inputs: tuple[tuple[str, Series], ...] = ()
+    events: tuple[Event, ...] = ()
+    angles: tuple[tuple[str, Expression], ...] = ()
+    hidden: tuple[Term, ...] = ()
+    delays: tuple[Term, ...] = ()
+
+    def __bool__(self) -> bool:
+        return any((self.define, self.inputs, self.events, self.angles, self.hidden, self.delays))
+
+    @functools.cached_property
+    def places(self) -> dict[str, int]:
+        """The place of each state and each term in a row."""
+        names = [*self.states, *(term.name for term in (*self.hidden, *self.delays))]
+        return {name: i for i, name in enumerate(names)}
+
+    @functools.cached_property
+    def sources(self) -> list[int]:
+        """The place of each delay's state."""
+        return [self.places[term.state] for term in self.delays]
+
+    @functools.cached_property
+    def named(self) -> dict[str, Formula | Series]:
+        """The definitions and the inputs."""
+        return dict((*self.define, *self.inputs))
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """Those that may follow the states, but for the right-hand side."""
+        of_events = [x for event in self.events for x in event.formulas]
+        integrands = [term.integrand for term in self.hidden if term.integrand]
+        return [*(x for _, x in self.define), *of_events, *integrands]
+
+    @property
+    def constants(self) -> list[Expression]:
+        """The formulas of the parameters alone: delays, inner orders, times and periods."""
+        amounts = [term.amount for term in (*self.hidden, *self.delays)]
+        return [
+            *amounts,
+            *(x for e in self.events for x in e.constants),
+            *dict(self.angles).values(),
+        ]
+
+    @property
+    def has_code(self) -> bool:
+        return not all(isinstance(x, Expression) for x in self.formulas)
+
+    @functools.cached_property
+    def outline(self) -> str:
+        """All that it says, with each input by its digest, and Python code by a mark alone."""
+        inputs = [(name, series.digest, series.held) for name, series in self.inputs]
+        parts = replace(self, inputs=()).described(), inputs, list(self.places)[len(self.states) :]
+        return json.dumps(parts, default=lambda x: getattr(x, "text", "code")) if self else ""
+
+    def reach(self, formula: Formula) -> set[str]:
+        """Return the names that a formula uses, at any depth. Python code may use any."""
+        found: set[str] = set()
+        waiting = [formula]
+        while waiting:
+            own = waiting.pop()
+            if isinstance(own, Series):
+                found.add("t")
+            elif not isinstance(own, Expression):
+                found |= {"t", *self.states}
+            else:
+                waiting += [self.named[x] for x in own.uses if x in self.named and x not in found]
+                found |= {*own.uses}
+        return found
+
+    @functools.cached_property
+    def explicit_integrals(self) -> list[int]:
+        """The numbers in `hidden` of the integrals whose integrands do not lead back to them.
+
+        Only these can be replaced by their integrands, at order 0. Each follows those that it uses.
+        """
+        integrals = {x.name: x.integrand for x in self.hidden if x.integrand}
+        code = {name for name, x in self.define if not isinstance(x, Expression)}
+        defined = {name for _, x in self.define for name in self.reach(x)}
+        uses = {}
+        for name, integrand in integrals.items():
+            reach = self.reach(integrand)
+            uses[name] = (reach | defined if reach & code else reach) & integrals.keys()
+        done: list[str] = []
+        while ready := [x for x in uses if x not in done and uses[x] <= {*done}]:
+            done += ready
+        return [self.places[name] - len(self.states) for name in done]
+
+    def check_free(
+        self, formula: Formula, what: str, of_time: bool = True, of_states: bool = True
+    ) -> None:
+        """Refuse a formula that has a term, and unless told otherwise a state or the time."""
+        reach = self.reach(formula)
+        moving = [*self.states * of_states, *sorted(x for x in reach if "(" in x), *["t"] * of_time]
+        for name in (x for x in moving if x in reach):
+            kind = "the time" if name == "t" else "the state " * (name in self.states) + name
+            allowed = "the parameters" if of_time else "t and the parameters"
+            raise InputError(f"{what} cannot depend on {kind}. Write it with {allowed} alone.")
+
+    def check_terms(self, formula: object) -> None:
+        """Refuse a formula from outside the model that has a term which the model lacks."""
+        for term in getattr(formula, "terms", ()):
+            if term.name not in self.places:
+                raise InputError(f"the model has no term {term.name}. Name it in define.")
+
+    def described(self) -> dict[str, object]:
+        """Return the arguments of a `Model` that give it, with formulas as they are."""
+        parts = {
+            "define": dict(self.define),
+            "inputs": {name: series.described() for name, series in self.inputs},
+            "events": [event.described() for event in self.events],
+            "angles": dict(self.angles),
+        }
+        return {key: value for key, value in parts.items() if value}
+
+
+def read_language(
+    states: tuple[str, ...],
+    words: Vocabulary,
+    others: Iterable[object],
+    define: Mapping[str, object],
+    inputs: Mapping[str, object],
+    events: object,
+    angles: object,
+) -> Language:
+    """Read a model's parts. Its `others` formulas may have terms too."""
+    formulas: dict[str, Formula] = {}
+    for name, text in define.items():
+        with located(f'define "{name}"'):
+            formulas[name] = words.or_code(text)
+    series = {}
+    for name, given in inputs.items():
+        with located(f'input "{name}"'):
+            series[name] = read_series(given)
+    _check_circles(formulas)
+    with located("angles"):
+        periods = _angles(angles, words, states)
+    parts = states, (*formulas.items(),), (*series.items(),), read_events(events, words, states)
+    terms = _terms([*others, *Language(*parts).formulas])
+    hidden, delays = (tuple(x for x in terms if (x.kind == "delay") == is_) for is_ in (0, 1))
+    language = Language(*parts, periods, hidden, delays)
+    for term in terms:
+        what = "delay" if term.kind == "delay" else "order"
+        language.check_free(term.amount, f"the {what} in {term.name}")
+    for number, event in enumerate(language.events, 1):
+        for formula in event.constants:
+            language.check_free(formula, f"event {number}: the time of a pulse")
+    for state, period in periods:
+        language.check_free(period, f"the period of {state}")
+    return language
+
+
+def _terms(formulas: list[object]) -> list[Term]:
+    found: dict[str, Term] = {}
+    for formula in formulas:  # The list grows, as an integrand may have terms of its own.
+        new = [term for term in getattr(formula, "terms", ()) if term.name not in found]
+        found |= {term.name: term for term in new}
+        formulas += [term.integrand for term in new]
+    return list(found.values())
+
+
+def _check_circles(formulas: Mapping[str, Formula]) -> None:
+    graph = {
+        name: [x for x in getattr(formula, "uses", ()) if x in formulas]
+        for name, formula in formulas.items()
+    }
+    depths: dict[str, int] = {}
+    try:
+        for name in graphlib.TopologicalSorter(graph).static_order():
+            depths[name] = 1 + max(map(depths.__getitem__, graph[name]), default=0)
+    except graphlib.CycleError as error:
+        raise circular(error.args[1][::-1]) from None
+    if max(depths.values(), default=0) > _DEEPEST:
+        raise InputError(f"definitions build on each other more than {_DEEPEST} deep.")
+
+
+def circular(names: Sequence[str]) -> InputError:
+    """Return the error for definitions of which each uses the next."""
+    chain = ", which uses ".join(names[1:])
+    return InputError(f"the definitions are circular: {names[0]} uses {chain}. Break the circle.")
+
+
+def _angles(
+    given: object, words: Vocabulary, states: Sequence[str]
+) -> tuple[tuple[str, Expression], ...]:
+    given = [given] if isinstance(given, str) else () if given is None else given
+    if isinstance(given, list | tuple) and all(isinstance(x, str) for x in given):
+        given = dict.fromkeys(given, 2 * math.pi)
+    if not isinstance(given, Mapping):
+        raise InputError('give states, as ["theta"], or their periods, as {"clock": "T"}.')
+    check_names(given, "a state", states)
+    return tuple((state, words.formula(period)) for state, period in given.items())

@@ -1,0 +1,70 @@
+"""Formulas that are evaluated along a run: conditions, sections and observations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfrac._common.errors import InputError
+from jaxfrac._common.types import Function, Row, Scalar, States
+from jaxfrac.language.expressions import Expression
+from jaxfrac.language.scope import Scope
+from jaxfrac.model import Params
+from jaxfrac.problem import Problem, system_of
+from jaxfrac.problem.features import Feature
+from jaxfrac.tracing.jaxprs import digest
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A Python function of (t, y, p), which equals any that computed the same when it was read."""
+
+    digest: str
+    function: Function = field(compare=False)
+
+
+Formula = Expression | Coded
+
+
+def read_formula(problem: Problem, given: object, condition: bool = False) -> Formula:
+    """Return text or a function of (t, y, p) that gives one number, or with `condition` a truth.
+
+    Text may use the model's names and terms, `t`, `order`, `dt`, and `x_0` for the start of x.
+    """
+    if not callable(given):
+        formula = problem.model.words.formula(
+            given, *(f"{x}_0" for x in problem.model.states), "dt"
+        )
+        problem.model.language.check_terms(formula)
+        if condition and not set(formula.text) & set("<>=≤≥≠"):
+            raise InputError(f'"{given}" is not a condition. Write it as "{given} <= 1", say.')
+        return formula
+
+    def function(t: Scalar, y: States, params: dict[str, Array], order: States) -> Array:
+        return Scope(problem.model.language, Params(params, order), t, y)(given)
+
+    args = problem.t0, problem.y0, dict(problem.params), problem.order
+    shape = jax.eval_shape(function, *args)
+    if condition and getattr(shape, "dtype", None) != bool:  # noqa: E721 (a dtype)
+        raise InputError("the function must return a comparison, as y[0] <= 1.")
+    if not condition and getattr(shape, "size", None) != 1:
+        raise InputError("the function must return one number.")
+    return Coded(digest(function, *args), given)
+
+
+def bound(problem: Problem, formula: Formula) -> Callable[[Scalar, States], Array]:
+    """Return the formula as a function of t and a row. A condition may give several truths."""
+    system, states = system_of(problem, 1), problem.model.states
+
+    def at(t: Scalar, row: Row) -> Array:
+        scope = Scope(problem.model.language, system.params_at(t), t, row)
+        if isinstance(formula, Coded):
+            return jnp.ravel(scope(formula.function))
+        known = {f"{x}_0": problem.y0[i] for i, x in enumerate(states) if f"{x}_0" in formula.uses}
+        known = {name: x for name, x in known.items() if name not in problem.model.words.names}
+        known |= {} if Feature.VARIABLE in problem.features else {"order": problem.order[0]}
+        return jnp.ravel(scope(formula, **known, dt=problem.dt))
+
+    return at

@@ -1,0 +1,1 @@
+"""What can be read from the program that a function traces to, and rewrites of it."""
