@@ -22,7 +22,7 @@ from jax.experimental import topologies
 import jaxfrac as jf
 from jaxfrac import jobs
 from jaxfrac.backends.choice import Choice
-from jaxfrac.backends.fused.gpu import Cards, Program
+from jaxfrac.backends.fused.gpu import FusedOnGPU, Program
 from jaxfrac.backends.fused.runtime import cuda
 
 MEMBERS = 10_000
@@ -136,7 +136,7 @@ def main() -> None:
     heads = " | ".join(f"{name}: launches | registers | bytes spilled" for name in CARDS)
     print(f"JAX {jax.__version__}\n\n| job | {heads} |\n{'|---' * (1 + 3 * len(cards))}|")
     for about, job in cases().items():
-        program, name = Cards(cards).program(*first_tile(job)), job.func.__name__
+        program, name = FusedOnGPU(cards).program(*first_tile(job)), job.func.__name__
         cells, passed = zip(*(measured(program, card) for card in cards), strict=True)
         print(f"| `{name}`, {about} | {' | '.join(cells)} |", flush=True)
         if not all(passed):

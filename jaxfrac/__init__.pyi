@@ -1,6 +1,12 @@
 from . import models as models
 from . import schemes as schemes
 from ._common.errors import InputError as InputError
+from ._common.warnings import AccuracyWarning as AccuracyWarning
+from ._common.warnings import DataWarning as DataWarning
+from ._common.warnings import DeviceWarning as DeviceWarning
+from ._common.warnings import FitWarning as FitWarning
+from ._common.warnings import IncompleteWarning as IncompleteWarning
+from ._common.warnings import JaxfracWarning as JaxfracWarning
 from .explorer import explore as explore
 from .files.measurements import read_data as read_data
 from .files.results import load as load

@@ -18,10 +18,10 @@ import jaxfrac as jf
 from jaxfrac.analysis.stability.classification import Equilibria, Equilibrium
 from jaxfrac.analysis.stability.critical_step import CriticalStep
 from jaxfrac.cli import main
-from jaxfrac.ensembles import Kernel, Members, Work
+from jaxfrac.ensembles import MemberProgram, Members, Work
 from jaxfrac.ensembles.fingerprint import fingerprint
 from jaxfrac.inference.result import Fit
-from jaxfrac.observers.trajectory import course
+from jaxfrac.observers.trajectory import trajectory
 from jaxfrac.schemes.base import Past, System
 
 V1 = Path(__file__).parent / "stored" / "v1"
@@ -122,14 +122,14 @@ def test_each_feature_resumes_its_checkpoint_of_version_1(name, tmp_path, monkey
 
 
 def test_moving_a_kernel_to_another_module_renames_no_checkpoint(tmp_path, monkeypatch):
-    monkeypatch.setattr(course, "__module__", "jaxfrac.elsewhere")
+    monkeypatch.setattr(trajectory, "__module__", "jaxfrac.elsewhere")
     shutil.copytree(V1 / "features", tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr("jaxfrac.ensembles.tiles.Runner._launch", None)
     assert CASES["delay"](checkpoint=tmp_path).ok.all()
 
 
 def test_a_new_version_of_a_program_reuses_nothing():
-    work = Work("ensemble", Kernel(course), key=((), (), ()))
+    work = Work("ensemble", MemberProgram(trajectory), key=((), (), ()))
     versions = (dataclasses.replace(work, version=version) for version in (1, 2, 3))
     assert len({fingerprint(LORENZ, Members({}), each) for each in versions}) == 3
 

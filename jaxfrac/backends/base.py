@@ -11,7 +11,9 @@ import numpy as np
 from jax import Device
 
 from jaxfrac._common.types import ByMember, Function, Tree
-from jaxfrac.integrate.run import run_of
+from jaxfrac.integrate.run import Run
+from jaxfrac.integrate.setup import run_of
+from jaxfrac.integrate.stages import AtOnce, Stages
 from jaxfrac.problem import Knob, Problem
 from jaxfrac.problem.views import member_of
 
@@ -25,10 +27,12 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 @dataclass(frozen=True)
-class Kernel:
-    """Each member runs `function(run, settings, *shared)`, which returns arrays.
+class MemberProgram:
+    """What one member computes. A back end makes a function of many members of it.
 
     Attributes:
+        function: Of (run, settings, *shared). It returns `Stages`, with their `init`, `advance`
+            and `finalize`, or else the arrays of work that it has done at once.
         settings: Static and hashable, so a new value compiles again. `shared` is traced.
         copies: How many copies of the state it carries.
         output: How many numbers it holds besides, which it mostly returns.
@@ -39,6 +43,11 @@ class Kernel:
     shared: tuple[Tree, ...] = ()
     copies: int = 1
     output: int = 1
+
+    def stages(self, run: Run, *arrays: Tree) -> Stages:
+        """Return the work of one member, given the shared arrays and then its own."""
+        work = self.function(run, self.settings, *arrays)
+        return work if isinstance(work, Stages) else AtOnce(lambda: work)
 
 
 class Plan(NamedTuple):
@@ -57,7 +66,7 @@ class Backend(Protocol):
 
     def plan(
         self,
-        kernel: Kernel,
+        program: MemberProgram,
         problem: Problem,
         knobs: Mapping[Knob, ByMember],
         members: int,
@@ -66,11 +75,15 @@ class Backend(Protocol):
         """Share out so many members, given some `knobs`. `resumable` work keeps each tile."""
 
     def many(
-        self, kernel: Kernel, problem: Problem, knobs: Mapping[Knob, ByMember], *own: ByMember
+        self,
+        program: MemberProgram,
+        problem: Problem,
+        knobs: Mapping[Knob, ByMember],
+        *own: ByMember,
     ) -> Tree:
         """Run a tile of members, whose `own` arrays follow the shared. Raise if memory runs out."""
 
-    def one(self, kernel: Kernel, problem: Problem) -> Tree:
+    def one(self, program: MemberProgram, problem: Problem) -> Tree:
         """Run the problem itself. Under `jit`, `vmap` or `grad`, this is plain JAX."""
 
     def stop(self) -> None:
@@ -81,7 +94,8 @@ def member_function(function: Function, settings: Hashable, block: int) -> Funct
     """Return a kernel as a function of the problem, what is shared, and (knobs, own arrays)."""
 
     def member(problem: Problem, shared: Tree, own: Tree) -> Tree:
-        return function(run_of(member_of(problem, own[0]), block), settings, *shared, *own[1])
+        run = run_of(member_of(problem, own[0]), block)
+        return MemberProgram(function, settings).stages(run, *shared, *own[1]).complete()
 
     return member
 

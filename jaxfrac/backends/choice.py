@@ -11,7 +11,7 @@ from jax import Device
 from jaxfrac._common.errors import InputError, one_of
 from jaxfrac._common.types import ByMember, Tree
 from jaxfrac._common.values import is_transformed
-from jaxfrac.backends.base import Backend, Kernel, Plan, Unsupported
+from jaxfrac.backends.base import Backend, MemberProgram, Plan, Unsupported
 from jaxfrac.backends.xla.backend import xla_on
 from jaxfrac.problem import Knob, Problem
 
@@ -36,7 +36,7 @@ class Choice:
     def _fused(self) -> Backend:
         from jaxfrac.backends.fused import backend, gpu
 
-        kind = backend.Fused if self.devices[0].platform == "cpu" else gpu.Cards
+        kind = backend.Fused if self.devices[0].platform == "cpu" else gpu.FusedOnGPU
         return kind(self.devices, defers=self.name == "auto")
 
     @property
@@ -45,27 +45,31 @@ class Choice:
 
     def plan(
         self,
-        kernel: Kernel,
+        program: MemberProgram,
         problem: Problem,
         knobs: Mapping[Knob, ByMember],
         members: int,
         resumable: bool,
     ) -> Plan:
         return self._by(
-            problem, knobs, lambda x: x.plan(kernel, problem, knobs, members, resumable)
+            problem, knobs, lambda x: x.plan(program, problem, knobs, members, resumable)
         )[0]
 
     def many(
-        self, kernel: Kernel, problem: Problem, knobs: Mapping[Knob, ByMember], *own: ByMember
+        self,
+        program: MemberProgram,
+        problem: Problem,
+        knobs: Mapping[Knob, ByMember],
+        *own: ByMember,
     ) -> Tree:
         return self._noted(
-            *self._by(problem, knobs, lambda x: x.many(kernel, problem, knobs, *own))
+            *self._by(problem, knobs, lambda x: x.many(program, problem, knobs, *own))
         )
 
-    def one(self, kernel: Kernel, problem: Problem) -> Tree:
+    def one(self, program: MemberProgram, problem: Problem) -> Tree:
         if is_transformed():
-            return self._noted(self._xla.one(kernel, problem), "xla")
-        return self._noted(*self._by(problem, {}, lambda x: x.one(kernel, problem)))
+            return self._noted(self._xla.one(program, problem), "xla")
+        return self._noted(*self._by(problem, {}, lambda x: x.one(program, problem)))
 
     def stop(self) -> None:
         if self.name != "xla":

@@ -11,6 +11,7 @@ from jax import Device
 
 from jaxfrac._common.errors import InputError, listed, one_of
 from jaxfrac._common.limits import cores
+from jaxfrac._common.warnings import DeviceWarning
 
 _CUDA_ADVICE = 'Install the extra for your CUDA, as in pip install "jaxfrac[cuda13]" or [cuda12].'
 
@@ -65,7 +66,7 @@ def warn_of_unused_card() -> None:
         hidden = [name for name in ("JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES") if name in os.environ]
         advice = f"Check {listed(hidden)}, which is set." if hidden else _CUDA_ADVICE
         cause = "this machine seems to have an NVIDIA card, but JAX runs on the CPU."
-        warnings.warn(f"{cause} {advice}", stacklevel=2)
+        warnings.warn(f"{cause} {advice}", DeviceWarning, stacklevel=2)
 
 
 def report(given: object = None) -> str:

@@ -1,6 +1,7 @@
-"""Keep the steps after a blow-up out of derivatives."""
+"""Gradients in reverse mode that stay finite when a run blows up."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,40 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfrac._common.types import Function, Tree, Truth
+from jaxfrac.derivatives.saltation import with_saltation
+from jaxfrac.integrate.fixed_step import Carry, FixedStepIntegrator
+from jaxfrac.integrate.history_error import MOST_ERROR, history_error, needs_measuring
+from jaxfrac.integrate.run import Run
 from jaxfrac.tracing.jaxprs import traced
 
 
-def unguarded(function: Function, *args: Tree, counts: Truth | bool = True) -> Tree:
-    """Return function(*args)."""
-    return function(*args)
+class ReversibleIntegrator(FixedStepIntegrator):
+    """The integrator on a grid, for a run that reverse mode may differentiate.
+
+    It keeps the carry of each block and computes the block's steps again on the way back, which is
+    checkpointing. A step that fails adds nothing to a gradient.
+    """
+
+    is_reversible = True
+
+    def call(self, function: Function, *args: Tree, counts: Truth | bool = True) -> Tree:
+        return guarded(function, *args, counts=counts)
+
+    def recomputed(self, block: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
+        return jax.checkpoint(block, prevent_cse=False)
+
+    def starts_sound(self) -> Truth:
+        sound, problem = super().starts_sound(), self.run.problem
+        if needs_measuring(problem.scheme):  # A traced problem could not be refused for this.
+            sound &= history_error(problem, self.system.steps) <= MOST_ERROR
+        return sound
+
+
+def reversible(run: Run) -> Run:
+    """Return the run for any transformation of JAX. An adaptive one has derivatives of its own."""
+    if run.integrator is FixedStepIntegrator:
+        run = run._replace(integrator=ReversibleIntegrator)
+    return with_saltation(run)
 
 
 def _all_finite(arrays: Tree) -> Truth:

@@ -1,8 +1,11 @@
-"""A transform that gives derivatives the effect of a jump in f. It changes no value.
+"""Saltation: the effect on derivatives of a jump in f. It changes no value.
 
 If a change moves the time of a switch by δτ, f gains the impulse −jump·δτ. The step that holds the
 switch is taken again with that impulse as a kick, which is zero but has a derivative. The scheme
 then carries it forward, through its memory too. At order 1 this is the saltation matrix.
+
+References:
+    Müller, Chaos, Solitons and Fractals 5 (1995), 1671–1681.
 """
 
 import dataclasses
@@ -16,7 +19,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxfrac._common.types import Scalar, States, Step, Tree
-from jaxfrac.integrate.run import Run, stepped_by
+from jaxfrac._common.warnings import AccuracyWarning
+from jaxfrac.integrate.run import Run
 from jaxfrac.problem import Knob, Problem
 from jaxfrac.problem.views import has_code, reading
 from jaxfrac.schemes.base import Past, Scheme, State, Stepper, System
@@ -36,7 +40,7 @@ class _Search(NamedTuple):
     impulses: Impulses
 
 
-def differentiable(run: Run) -> Run:
+def with_saltation(run: Run) -> Run:
     """Return a plain run with right derivatives where f is infinitely steep, and where it jumps."""
     scheme = run.problem.scheme
 
@@ -46,7 +50,7 @@ def differentiable(run: Run) -> Run:
         jumps = scheme.flow and found.known  # A map has no time between its steps.
         return _with_impulses(scheme, system, found) if jumps else scheme.build(system)
 
-    return stepped_by(run, build)
+    return run._replace(scheme_build=build)
 
 
 def _with_impulses(scheme: Scheme, system: System, found: switches.Switches) -> Stepper:
@@ -153,5 +157,6 @@ def hidden_switch_warning(problem: Problem) -> Callable[[], None]:
     return lambda: warnings.warn(
         "the model compares numbers inside a loop, a branch of lax.cond or an argmax. If f jumps "
         "there, exponents and gradients miss the jump's effect. Write it with jnp.where.",
+        AccuracyWarning,
         stacklevel=4,
     )

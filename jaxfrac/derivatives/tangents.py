@@ -1,34 +1,43 @@
-"""A transform that carries tangents along a run, and an observer of their growth.
+"""Tangent vectors along a run, and Benettin's method for their Lyapunov exponents.
 
-Tangents come from `jvp` of the scheme's own advance, and each array becomes a `Pair`.
-With memory, a tangent has a history of its own, and each renormalisation applies R⁻¹ to all of it.
+Tangents come from `jvp` of the scheme's own step, so each array of a run becomes a `Pair`. After
+each block they are orthonormalised by a QR factorisation, and log |R_ii| is the growth of each.
+A fractional system remembers its past, so the same factor R⁻¹ is applied to the tangents' whole
+history. Without that, the exponents would depend on the length of a block.
+
+References:
+    Benettin, Galgani, Giorgilli and Strelcyn, Meccanica 15 (1980), 9–20.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
 
-from jaxfrac._common.types import Function, Scalar, States, Step, Steps, Tree, Truth
-from jaxfrac.derivatives.saltation import differentiable
-from jaxfrac.integrate.buffer import Tape
-from jaxfrac.integrate.fixed_step import Observer, fold
+from jaxfrac._common.trees import chosen
+from jaxfrac._common.types import Function, Row, Rows, Scalar, States, Step, Steps, Tree, Truth
+from jaxfrac.derivatives.saltation import with_saltation
+from jaxfrac.integrate.fixed_step import Block, Carry, FixedStepIntegrator
+from jaxfrac.integrate.observer import Observer
 from jaxfrac.integrate.run import Run
-from jaxfrac.kernels.history import Store, product
+from jaxfrac.integrate.stages import Stages
+from jaxfrac.kernels.history import product
 from jaxfrac.problem import system_of
-from jaxfrac.problem.features import Feature
 from jaxfrac.schemes.base import Past, State, Stepper, System, is_one_step_at_order_1
+from jaxfrac.schemes.wrappers import Buffer
 from jaxfrac.solvers.householder import householder_qr
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
-_FEW_TANGENTS = 6
+_FEW_TANGENTS = 6  # Up to so many, Gram–Schmidt is faster than LAPACK.
 Vectors: TypeAlias = Float[Array, "tangent state"]
 Mix: TypeAlias = Float[Array, "tangent tangent"]
+Marks: TypeAlias = Int[Array, " mark"]  # the steps at which the growth so far is noted
 
 
 class Pair(NamedTuple):
@@ -38,108 +47,216 @@ class Pair(NamedTuple):
     tangents: Float[Array, "tangent ..."]
 
 
-class _Growth(NamedTuple):
-    """What is seen of a block: the orbit's end, each tangent's growth, and if no digit was lost."""
+class Tangents(NamedTuple):
+    """How many tangents; the most steps that the memory spans, and whether it then starts anew."""
 
+    number: int
+    horizon: int
+    restart: bool
+
+
+class _Growth(NamedTuple):
+    """What is seen of a block: its end, each tangent's growth, and whether no digit was lost."""
+
+    step: Step
     y: States
     logs: Float[Array, "*mark tangent"]
     sound: Truth
 
 
-def restarted(run: Run, interval: int) -> Run:
-    """Return the run whose memory starts anew every `interval` steps."""
-    return run._replace(
-        horizon=interval,
-        origin=lambda done: done - done % interval,
-        cut=lambda done: interval - done % interval,
-    )
+def exponents(run: Run, settings: tuple[Tangents, int], marks: Marks) -> Stages:
+    """Measure the tangents' growth, given the most steps between renormalisations.
+
+    The value is the logarithm of each tangent's growth up to each mark from the one before it, and
+    whether a shorter interval was needed.
+    """
+    tangents, interval = settings
+    block = min(interval, run.block * (1 if run.problem.scheme.memory else 2))
+    kind = RestartingIntegrator if tangents.restart else TangentIntegrator
+    return kind(with_saltation(run._replace(block=block)), tangents, marks)
 
 
-def with_tangents(run: Run, count: int, marks: Int[Array, " mark"]) -> Run:
-    """Return the run with `count` tangents, renormalised after each block and at each mark."""
-    problem, states, restarts = run.problem, len(run.problem.y0), run.origin is not None
-    start, tape = run.start, run.tape(run.horizon or 1)
-    plain = problem.scheme.build(system_of(problem, 1))
-    classical = (system_of(problem, 1).order == 1) & (Feature.VARIABLE not in problem.features)
-    classical &= is_one_step_at_order_1(problem.scheme, plain)
-    directions = _directions(min(count, states), states, start.dtype)
-    if restarts and count == states:  # as the literature starts
-        directions = np.eye(count, dtype=start.dtype)
-    directions = np.pad(directions, ((0, count - len(directions)), (0, len(start) - states)))
+class TangentIntegrator(FixedStepIntegrator):
+    """Carries tangents beside the orbit. A block ends early at each mark."""
 
-    def build(system: System) -> Stepper:
-        stepper = run.build(system)
-        one = jnp.ones_like(system.dt)
+    def __init__(self, run: Run, tangents: Tangents, marks: Marks) -> None:
+        problem, self.run, self.tangents, self.marks = run.problem, run, tangents, marks
+        system = system_of(problem, 1)
+        plain = problem.scheme.build(system)
+        varies = any(feature.varies_order for feature in problem.features)
+        self.memoryless = (system.order == 1) & (not varies)  # by state
+        self.memoryless &= is_one_step_at_order_1(problem.scheme, plain)
+        self.has_history = problem.scheme.memory or bool(plain.convolutions)
+        self.keeps_own_past = problem.scheme.memory and not plain.convolutions
+        super().__init__(run, self._growth())
+
+    def directions(self) -> Float[np.ndarray, "tangent state"]:
+        """Return the first tangents of the model's own states."""
+        states = len(self.run.problem.y0)
+        return _directions(min(self.tangents.number, states), states, self.run.start.dtype)
+
+    def memory_origin(self, done: Step) -> Step | None:
+        """Return the step at which the memory began, or None if that is always step 0."""
+        if not self.keeps_own_past:
+            return None
+        return jnp.where(self.memoryless.all(), done, 0)  # as `without_past` does for a history
+
+    def steps_ahead(self, done: Step) -> Step:
+        """Return the most steps that the next block may take."""
+        return jnp.where(self.marks > done, self.marks, self.marks[-1]).min() - done
+
+    def without_past(self, state: Tree, past: Past, first_weights: list[Array]) -> Past:
+        """Return the past, in which a tangent of order 1 starts from the last step.
+
+        Kept as y_0 + Σ f, one that shrinks would soon be all rounding error, and every negative
+        exponent would come out as zero.
+        """
+        sums = tuple(weight * state.value.tangents for weight in first_weights)
+        anew = Past(state.y.tangents, sums)
+        return _each(functools.partial(_forgetting, self.memoryless), past, anew)
+
+    def memory_steps(self) -> int:
+        return self.tangents.horizon
+
+    def start(self) -> Pair:
+        z, own = self.run.start, self.directions()
+        missing = (0, self.tangents.number - len(own)), (0, len(z) - own.shape[1])
+        return Pair(z, jnp.asarray(np.pad(own, missing)))
+
+    def build(self, system: System) -> Stepper:
+        stepper, one = self.run.build(system), jnp.ones_like(system.dt)
         firsts = [system.cast(x.first(one, one) if x.first else 0) for x in stepper.convolutions]
 
         def advance(state: Tree, n: Step, past: Past | None) -> State:
-            if past and not restarts:
-                # At order 1 a tangent needs no past. Kept as y_0 + Σ f, one that shrinks would soon
-                # be all rounding error, and every negative exponent would come out as zero.
-                y, value = state.y.tangents, state.value.tangents
-                anew = Past(y, tuple(first * value for first in firsts))
-                past = _each(functools.partial(_forgetting, classical), past, anew)
+            past = past and self.without_past(state, past, firsts)
             return _pushed(lambda state, past: stepper.advance(state, n, past), state, past)
 
         return Stepper(advance, functools.partial(_pushed, stepper.start), stepper.convolutions)
 
-    def cut(done: Step) -> Step:
-        ahead = jnp.where(marks > done, marks, marks[-1]).min() - done
-        return jnp.minimum(ahead, run.cut(done)) if run.cut else ahead
+    def make_buffer(self) -> Buffer:
+        buffer = self.run.buffer(self.system)
+        return buffer if type(buffer) is Buffer else _PairedBuffer(buffer, self.tangents.number)
 
-    if problem.scheme.memory and not plain.convolutions and not restarts:  # The same, for it all.
-        run = run._replace(origin=lambda done: jnp.where(classical.all(), done, 0))
-    memory = problem.scheme.memory or bool(plain.convolutions) or bool(tape.sampled)
-    settle = functools.partial(_renormalised, memory, tape.sampled)
-    start, own = Pair(start, jnp.asarray(directions)), _with_tangents(tape, count)
-    return run._replace(
-        build=build, start=start, cut=cut, settle=settle, row=None, tape=lambda _: own
-    )
+    def transient(self) -> int:
+        return 0
+
+    def repeat(self, carry: Carry, steps: int | Step, observed: bool) -> Carry:
+        if not observed:
+            return carry
+        turn = functools.partial(self.turn, observed)
+        return lax.while_loop(lambda now: now.done < steps, turn, carry)
+
+    def next_block(self, carry: Carry) -> Block:
+        length = jnp.minimum(self.steps_ahead(carry.done), self.run.block)
+        if (origin := self.memory_origin(carry.done)) is None:
+            return Block(self.stepper, carry.state, carry.store, carry.done, length)
+        later = dataclasses.replace(self.system, t0=self.system.t0 + origin * self.system.dt)
+        stepper, age = self.build(later), carry.done - origin
+        fresh = stepper.start(carry.state.y)
+        anew = fresh, self.memory.start(fresh.y, fresh.value)
+        state, store = chosen(age == 0, anew, (carry.state, carry.store))
+        return Block(stepper, state, store, age, length)
+
+    def shows_rows(self) -> bool:
+        return False
+
+    def row(self, state: Tree) -> Row:
+        return state.y.orbit
+
+    def end_block(self, carry: Carry, steps: Steps, rows: Rows) -> tuple[Carry, Tree]:
+        """Orthonormalise the tangents: the QR step of Benettin's method."""
+        state, buffered = carry.state, carry.buffered
+        orbit, vectors = state.y
+        if buffered:  # The past is part of the state, and so of its norm.
+            past = self.buffer.sample(buffered, carry.done, 16 + 4 * len(vectors))
+            vectors = jnp.concatenate([vectors, past], axis=1)
+        basis, mix, lengths = _orthonormalised(vectors)
+        sound = _kept_their_digits(vectors, lengths)
+        if self.has_history or buffered:  # A tangent of length zero lives on in its past.
+            lengths = jnp.where(lengths == 0, 1, lengths)
+        else:  # It is gone, as at a superstable point: count −∞, and go on with a new one.
+            new = _directions(len(basis), basis.shape[1], basis.dtype)
+            basis = jnp.where(lengths[:, None] == 0, new, basis)
+        rest = _each(functools.partial(_mixed, mix, 0), state._replace(y=None))  # type: ignore[arg-type]
+        carry = carry._replace(
+            state=rest._replace(y=Pair(orbit, basis[:, : len(orbit)])),
+            store=_each(functools.partial(_mixed, mix, -2), carry.store),
+            buffered=buffered and _mixed(mix, 0, buffered),
+        )
+        return carry, _Growth(steps[-1], orbit, jnp.log(lengths), sound)
+
+    def _growth(self) -> Observer:
+        marks, problem, first = self.marks, self.run.problem, self.start()
+
+        def see(seen: _Growth, block: Tree) -> _Growth:
+            own = jnp.arange(len(marks)) == (marks < block.step).sum()
+            logs = seen.logs + jnp.where(own[:, None], block.logs, 0)
+            return _Growth(None, block.y, logs, seen.sound & block.sound)  # type: ignore[arg-type]
+
+        def finish(seen: _Growth, failed_at: Step) -> tuple[Array, Truth]:
+            # An orbit that stays where f is infinitely steep has no exponent.
+            system = system_of(problem, 1)
+            f = functools.partial(system.f, system.time(marks[-1]))
+            slopes = [
+                jax.jvp(with_safe_derivative(f, x), (seen.y,), (first.tangents[0],))[1]
+                for x in (0, 1)
+            ]
+            steep = (jnp.abs(slopes[0] - slopes[1]) > 1e-4 * jnp.abs(slopes[0])).any()
+            return seen.logs.at[-1].add(jnp.where(steep, jnp.nan, 0)), ~seen.sound
+
+        logs = jnp.zeros((len(marks), self.tangents.number), problem.dtype)
+        start = _Growth(None, first.orbit, logs, jnp.bool_(True))  # type: ignore[arg-type]
+        return Observer(0, marks[-1], start, see, finish)
 
 
-def _with_tangents(tape: Tape, count: int) -> Tape:
-    """The past is part of the state, so each tangent starts with a change of it too."""
-    if tape.ring is None:
-        return tape
+class RestartingIntegrator(TangentIntegrator):
+    """Forgets the past every `horizon` steps, as much of the literature does.
 
-    def pushed(function: Function) -> Function:
-        return lambda state, ring, step: _pushed(lambda *x: function(*x, step), state, ring)
-
-    # Waves of all lengths, in general position
-    nodes = -jnp.arange(len(tape.ring), 0, -1, dtype=tape.ring.dtype)[:, None, None]
-    rates, phases = np.random.RandomState(0).uniform(0, 6, (2, count, 1, 1, tape.ring.shape[-1]))
-    waves = jnp.sin(
-        phases + (3 + rates) * (1 + np.arange(count))[:, None, None, None] * jnp.log(1 - nodes)
-    )
-    changes = jnp.where(
-        (np.arange(tape.ring.shape[1])[:, None] == 0) & (nodes > -len(nodes)), waves, 0
-    )
-    return Tape(
-        Pair(tape.ring, changes.astype(nodes.dtype)), pushed(tape.opened), pushed(tape.closed)
-    )
-
-
-def growth(run: Run, marks: Int[Array, " mark"]) -> Observer:
-    """Observe the logarithm of each tangent's growth up to each mark, from the one before it.
-
-    The result is those logarithms, and whether a shorter block was needed.
+    References:
+        Danca and Kuznetsov, International Journal of Bifurcation and Chaos 28 (2018), 1850067.
     """
 
-    def see(seen: _Growth, steps: Steps, block: _Growth) -> _Growth:
-        own = jnp.arange(len(marks)) == (marks < steps[-1]).sum()
-        logs = seen.logs + jnp.where(own[:, None], block.logs, 0)
-        return _Growth(block.y, logs, seen.sound & block.sound)
+    def directions(self) -> Float[np.ndarray, "tangent state"]:
+        if self.tangents.number == len(self.run.problem.y0):  # as that literature starts
+            return np.eye(self.tangents.number, dtype=self.run.start.dtype)
+        return super().directions()
 
-    def finish(seen: _Growth, failed_at: Step) -> tuple[Array, Truth]:
-        # An orbit may leave a point where f is infinitely steep. One that stays has no exponent.
-        system = system_of(run.problem, 1)
-        f = functools.partial(system.f, system.time(marks[-1]))
-        slopes = [jax.jvp(tamed(f, x), (seen.y,), (run.start.tangents[0],))[1] for x in (0, 1)]
-        steep = (jnp.abs(slopes[0] - slopes[1]) > 1e-4 * jnp.abs(slopes[0])).any()
-        return seen.logs.at[-1].add(jnp.where(steep, jnp.nan, 0)), ~seen.sound
+    def memory_origin(self, done: Step) -> Step:
+        return done - done % self.tangents.horizon
 
-    logs = jnp.zeros((len(marks), len(run.start.tangents)), run.problem.dtype)
-    return Observer(0, marks[-1], _Growth(run.start.orbit, logs, jnp.bool_(True)), see, finish)
+    def steps_ahead(self, done: Step) -> Step:
+        interval = self.tangents.horizon
+        return jnp.minimum(super().steps_ahead(done), interval - done % interval)
+
+    def without_past(self, state: Tree, past: Past, first_weights: list[Array]) -> Past:
+        return past
+
+
+@dataclasses.dataclass(frozen=True)
+class _PairedBuffer(Buffer):
+    """A buffer with its tangents. Each of them starts with a change of the past too."""
+
+    plain: Buffer
+    tangents: int
+
+    def start(self) -> Pair:
+        ring, count = self.plain.start(), self.tangents
+        # Waves of all lengths, in general position
+        nodes = -jnp.arange(len(ring), 0, -1, dtype=ring.dtype)[:, None, None]
+        rates, phases = np.random.RandomState(0).uniform(0, 6, (2, count, 1, 1, ring.shape[-1]))
+        harmonics = (1 + np.arange(count))[:, None, None, None]
+        waves = jnp.sin(phases + (3 + rates) * harmonics * jnp.log(1 - nodes))
+        values_alone = (np.arange(ring.shape[1])[:, None] == 0) & (nodes > -len(nodes))
+        return Pair(ring, jnp.where(values_alone, waves, 0).astype(ring.dtype))
+
+    def read(self, state: State, contents: Pair, done: Step) -> State:
+        return _pushed(functools.partial(self.plain.read, done=done), state, contents)
+
+    def write(self, state: State, contents: Pair, done: Step) -> Pair:
+        return _pushed(functools.partial(self.plain.write, done=done), state, contents)
+
+    def sample(self, contents: Pair, done: Step, count: int) -> Array:
+        return jax.vmap(lambda ring: self.plain.sample(ring, done, count))(contents.tangents)
 
 
 def _each(function: Function, *trees: Tree) -> Tree:
@@ -163,33 +280,13 @@ def _pushed(function: Function, *args: Tree) -> Tree:
     return jax.tree.map(Pair, *jax.vmap(push, out_axes=(None, 0))(tangents))
 
 
-def _renormalised(
-    memory: bool, sampled: Function | None, state: Tree, store: Store, ring: Tree, step: Step
-) -> tuple[State, Store, Tree, _Growth]:
-    vectors = state.y.tangents
-    if sampled:
-        past = jax.vmap(lambda ring: sampled(ring, step, 16 + 4 * len(vectors)))(ring.tangents)
-        vectors = jnp.concatenate([vectors, past], axis=1)
-    rows, mix, lengths = _orthonormalised(vectors)
+def _kept_their_digits(vectors: Vectors, lengths: Float[Array, " tangent"]) -> Truth:
+    """Say whether no tangent came near overflow or underflow, or collapsed onto the others."""
     limits = jnp.finfo(vectors.dtype)
     sound = (lengths > limits.tiny**0.45) & (lengths < limits.max**0.45)
     if len(vectors) > 1:
         sound &= lengths > limits.eps**0.6 * jnp.abs(vectors).max(axis=1)
-    if memory:  # A tangent of length zero lives on in its history.
-        lengths = jnp.where(lengths == 0, 1, lengths)
-    else:  # It is gone, as at a superstable point: count −∞, and go on with a new one.
-        rows = jnp.where(
-            lengths[:, None] == 0, _directions(len(rows), rows.shape[1], rows.dtype), rows
-        )
-    y = Pair(state.y.orbit, rows[:, : len(state.y.orbit)])
-    state = _each(functools.partial(_mixed, mix, 0), state._replace(y=None))._replace(y=y)
-    store = _each(functools.partial(_mixed, mix, -2), store)
-    return (
-        state,
-        store,
-        ring and _mixed(mix, 0, ring),
-        _Growth(y.orbit, jnp.log(lengths), sound.all()),
-    )
+    return sound.all()
 
 
 def _orthonormalised(vectors: Vectors) -> tuple[Vectors, Mix, Float[Array, " tangent"]]:
@@ -230,20 +327,3 @@ def _directions(count: int, states: int, dtype: np.dtype) -> Float[np.ndarray, "
     """Return orthonormal rows in general position: an axis may lie in an invariant subspace."""
     random = np.random.RandomState(0).standard_normal((states, count))
     return householder_qr(random).q.T.astype(dtype)
-
-
-class Tangents(NamedTuple):
-    """How many tangents; the most steps that the memory spans, and whether it then starts anew."""
-
-    number: int
-    horizon: int
-    restart: bool
-
-
-def exponents(run: Run, settings: tuple[Tangents, int], marks: Int[Array, " mark"]) -> Tree:
-    """Return `growth` and the step of failure, given the most steps between renormalisations."""
-    (count, horizon, restart), interval = settings
-    block = min(interval, run.block * (1 if run.problem.scheme.memory else 2))
-    run = differentiable(run._replace(block=block, horizon=horizon))
-    run = with_tangents(restarted(run, horizon) if restart else run, count, marks)
-    return fold(run, growth(run, marks))

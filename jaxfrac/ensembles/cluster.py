@@ -89,7 +89,7 @@ def _task(
         problem, work, tile, name, _ = _unpacked(code)
         backend = Choice(read_devices(None), name)
         if not work.tile and backend.devices[0].platform != "cpu":
-            tile = backend.plan(work.kernel, problem, part.at(np.arange(1)), part.size, False).tile
+            tile = backend.plan(work.program, problem, part.at(np.arange(1)), part.size, False).tile
         tiles = Runner(backend, problem, part, work, tile)(range(part.size))
     return [(range(first + x.start, first + x.stop), arrays) for x, arrays in tiles], backend.ran
 
@@ -113,7 +113,7 @@ def cluster_tiles(
     """Run `ranges` on the client's workers, which may still be waiting in a queue."""
     from distributed import KilledWorker
 
-    tile = work.tile or cpu_plan(work.kernel, problem, members.size).tile
+    tile = work.tile or cpu_plan(work.program, problem, members.size).tile
     code = _packed(problem, work, tile, backend.name, precision())
     task = functools.partial(_task, _setup(), *precision(), code)
 
@@ -121,7 +121,7 @@ def cluster_tiles(
         return 4 * max(sum(client.nthreads().values()), 16)
 
     def size() -> int:  # Several tasks a thread even out the load, and lose little with a worker.
-        most = min(members.size / (2 * ahead()), TILE_BYTES / 8 / work.kernel.output)
+        most = min(members.size / (2 * ahead()), TILE_BYTES / 8 / work.program.output)
         return max(power_below(min(most, _MOST_PER_TASK)), tile)
 
     def submit(part: range) -> Future:

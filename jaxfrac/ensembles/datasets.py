@@ -11,10 +11,11 @@ from jaxfrac._common.errors import InputError
 from jaxfrac._common.types import ByMember
 from jaxfrac.ensembles.members import Members
 from jaxfrac.ensembles.stored import Stored
+from jaxfrac.integrate.result import Result
 from jaxfrac.integrate.status import Status
 from jaxfrac.model.splits import Split
 from jaxfrac.observers.saved_steps import saves_for
-from jaxfrac.observers.solution import Solution
+from jaxfrac.observers.solution import Solution, is_on_grid
 from jaxfrac.observers.trajectory import defined_names
 from jaxfrac.problem import Problem
 from jaxfrac.problem.formulas import Code
@@ -65,6 +66,8 @@ def attributes(job: str, problem: Problem, arguments: Mapping[str, object]) -> d
             pairs = zip(model.states, getattr(problem, key), strict=True)
             described[key] = [own.get(state, number) for state, number in pairs]
     described |= problem.formulas.arguments()
+    for feature in problem.features:
+        described |= feature.arguments()
     described |= {} if problem.tolerance is None else {"tolerance": problem.tolerance}
     return {
         "format_version": RESULT_FORMAT,
@@ -90,23 +93,23 @@ def dataset(
     members: Members,
     arguments: Mapping[str, object],
     variables: Variables,
-    failed_at: np.ndarray | None,
+    ending: Result | None,
     coords: Mapping[str, object] | None = None,
 ) -> xr.Dataset:
     """Return a job's result. Each variable gives the dims that follow the members' own."""
-    variables = {**variables, **({} if failed_at is None else failures(failed_at))}
+    variables = {**variables, **({} if ending is None else failures(ending))}
     data = {name: (members.dims + dims, values) for name, (dims, values) in variables.items()}
     varied = {"members" if members.paired else "sweep": list(members.knobs)}
     attrs = attributes(job, problem, {**varied, **arguments})
     return xr.Dataset(data, members.coords | dict(coords or {}), attrs)
 
 
-def failures(failed_at: np.ndarray, *report: np.ndarray, dims: tuple[str, ...] = ()) -> Variables:
+def failures(ending: Result, dims: tuple[str, ...] = ()) -> Variables:
     """Return the variables that say which runs failed, and with a tolerance why."""
-    found = {"ok": failed_at < 0, "failed_at": failed_at}
-    if report:
+    found = {"ok": ending.ok, "failed_at": ending.failed_at}
+    if ending.status is not None:
         words = np.array([status.name.lower().replace("_", " ") for status in Status])
-        found |= dict(zip(REPORT, (words[report[0]], report[1]), strict=True))
+        found |= dict(zip(REPORT, (words[ending.status], ending.steps_taken), strict=True))
     return {name: (dims, values) for name, values in found.items()}
 
 
@@ -135,7 +138,7 @@ def padded_times(events: Sequence[np.ndarray], least: int = 1) -> np.ndarray:
 def _of_solution(run: Solution) -> xr.Dataset:
     problem, t = run.problem, np.asarray(run.t)
     arguments: dict[str, object] = {"save_every": run.save_every}
-    if run._on_grid:
+    if is_on_grid(run):
         t = float(problem.t0) + saves_for(problem, run.save_every).steps() * float(problem.dt)
     else:
         arguments["times"] = "the coordinate t"
@@ -145,7 +148,7 @@ def _of_solution(run: Solution) -> xr.Dataset:
     if events := [np.asarray(times) for times in run.events]:
         check_names(variables, FIRINGS)
         variables |= of_firings(padded_times(events), np.array(list(map(len, events)), np.int32))
-    variables |= failures(*map(np.asarray, (run.failed_at, *report)))
+    variables |= failures(Result(None, *map(np.asarray, (run.failed_at, *report))))
     data = dataset("solve", problem, Members({}), arguments, variables, None, {"t": t})
     return data.assign_attrs(run.attrs)
 

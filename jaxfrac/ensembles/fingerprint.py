@@ -18,10 +18,11 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxfrac.backends.base import Kernel
+from jaxfrac.backends.base import MemberProgram
 from jaxfrac.ensembles.members import Members
 from jaxfrac.ensembles.work import Work
-from jaxfrac.integrate.run import run_of
+from jaxfrac.features.hidden_states import chain_lengths
+from jaxfrac.integrate.setup import run_of
 from jaxfrac.language.expressions import Expression
 from jaxfrac.model.model import digest_of
 from jaxfrac.model.splits import Split
@@ -43,7 +44,7 @@ _ARC_FUNCTIONS = r"\ba(rc)?(sin|cos|tan2?)\b"
 
 def fingerprint(problem: Problem, members: Members, work: Work) -> str:
     """Return the name of this work's folder in a checkpoint. The problem is a bare one."""
-    settings, shared, reduction = work.key or _key_from_trace(problem, work.kernel)
+    settings, shared, reduction = work.key or _key_from_trace(problem, work.program)
     code = json.dumps([*_equations(problem), settings], default=_as_json)
     if re.search(_ARC_FUNCTIONS, code, re.IGNORECASE):
         code += "mended"
@@ -65,10 +66,12 @@ def fingerprint(problem: Problem, members: Members, work: Work) -> str:
     return f"{work.name}-{hashed.hexdigest()[:24]}"
 
 
-def _key_from_trace(problem: Problem, kernel: Kernel) -> tuple[str, tuple[object, ...], tuple[()]]:
+def _key_from_trace(
+    problem: Problem, program: MemberProgram
+) -> tuple[str, tuple[object, ...], tuple[()]]:
     """Describe work that has no key of its own by the program that its kernel is now."""
-    traced = digest(lambda: kernel.function(run_of(problem, 8), kernel.settings, *kernel.shared))
-    return traced, kernel.shared, ()
+    traced = digest(lambda: program.stages(run_of(problem, 8), *program.shared).complete())
+    return traced, program.shared, ()
 
 
 def _equations(problem: Problem) -> list[object]:
@@ -84,9 +87,9 @@ def _equations(problem: Problem) -> list[object]:
             for pairs in (formulas.y0, formulas.order, formulas.past)
         ]
         derivative = [formulas.derivative, formulas.normalisation]
-        parts += [model.language.outline, by_state, derivative, problem.room.links]
-    if any(event.has_movable_times for event in model.language.events):
-        parts.append("times that meet all count")  # Release 13b58b1 counted them once.
+        parts += [model.language.outline, by_state, derivative, chain_lengths(problem)]
+    for feature in problem.features:
+        parts += feature.checkpoint_key(problem)
     return parts
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfrac._common.types import ByMember, Function, States, Tree
-from jaxfrac.backends.base import Kernel
+from jaxfrac.backends.base import MemberProgram
 from jaxfrac.backends.devices import read_devices
 from jaxfrac.backends.xla.backend import xla_on
 from jaxfrac.integrate.run import Run
@@ -40,6 +40,6 @@ def at_points(
         rows = np.minimum(np.arange(first, first + size), len(points) - 1)
         own = {knob: x[rows] for knob, x in knobs.items()}
         results.append(
-            jax.tree.leaves(backend.many(Kernel(_at, function), problem, own, points[rows]))
+            jax.tree.leaves(backend.many(MemberProgram(_at, function), problem, own, points[rows]))
         )
     return [np.concatenate(parts)[: len(points)] for parts in zip(*results, strict=True)]

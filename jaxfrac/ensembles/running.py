@@ -18,6 +18,8 @@ from jaxfrac.ensembles.progress import progress
 from jaxfrac.ensembles.stored import Stored
 from jaxfrac.ensembles.tiles import Runner, local_tiles
 from jaxfrac.ensembles.work import Done, Work, padded
+from jaxfrac.integrate.result import Result
+from jaxfrac.integrate.setup import integrator_for
 from jaxfrac.problem import Problem
 from jaxfrac.problem.views import bare
 
@@ -55,15 +57,27 @@ class Batch(NamedTuple):
             results.insert(0, Stored(pieces.paths, members.shape, arrays[0][:0].copy()))
         return results
 
+    def results(self, work: Work, stream: bool = False) -> Result:
+        """Do as `run` for work that returns a `Result`. Its value is the list of its own arrays."""
+        return self.as_result(self.run(work, stream))
+
+    def as_result(self, arrays: list[Tree]) -> Result:
+        """Return the `Result` of these arrays, which are in the order that a checkpoint has."""
+        ending = 3 if integrator_for(self.problem).reports_status else 1
+        return Result(arrays[:-ending], *arrays[-ending:])
+
     def dataset(
         self,
         arguments: Mapping[str, object],
         variables: Variables,
-        failed_at: ByMember | None,
+        ending: Result | None,
         coords: Mapping[str, object] | None = None,
     ) -> xr.Dataset:
-        """Return the job's result. Each variable gives the dims that follow the members' own."""
-        data = dataset(*self[:3], arguments, variables, failed_at, coords)
+        """Return the job's result. Each variable gives the dims that follow the members' own.
+
+        With an `ending`, it also says which members failed.
+        """
+        data = dataset(*self[:3], arguments, variables, ending, coords)
         data.attrs["backend"] = self.place.backend.ran_on
         return data
 
@@ -86,7 +100,7 @@ class Batch(NamedTuple):
             results = cluster_tiles(place.client, place.backend, problem, members, work, missing)
         else:
             first = members.at(np.arange(1))
-            plan = place.backend.plan(work.kernel, problem, first, members.size, bool(pieces))
+            plan = place.backend.plan(work.program, problem, first, members.size, bool(pieces))
             runner = Runner(place.backend, problem, members, work, work.tile or plan.tile)
             results = local_tiles(runner, plan.threads, missing)
         try:

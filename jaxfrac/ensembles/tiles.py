@@ -29,7 +29,7 @@ class Runner:
     def _launch(self, numbers: range, size: int) -> Done:
         tile = Tile(self.backend, self.problem, self.members.part(numbers), size)
         with jax.default_device(self.backend.devices[0]):  # for what the lead computes itself
-            return numbers, jax.tree.leaves(self.work.lead(tile, self.work.kernel))
+            return numbers, jax.tree.leaves(self.work.lead(tile, self.work.program))
 
     def __call__(self, numbers: range) -> list[Done]:
         """Return the arrays of the tiles that make up `numbers`."""

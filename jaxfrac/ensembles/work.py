@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxfrac._common.types import ByMember, Tree
-from jaxfrac.backends.base import Backend, Kernel
+from jaxfrac.backends.base import Backend, MemberProgram
 from jaxfrac.ensembles.members import Members
 from jaxfrac.problem import Problem
+from jaxfrac.problem.feature import jump_sources
 
 Done = tuple[range, list[ByMember]]  # the numbers of some members, and their arrays
 
@@ -23,10 +24,10 @@ class Tile(NamedTuple):
     members: Members
     size: int
 
-    def run(self, kernel: Kernel) -> Tree:
+    def run(self, program: MemberProgram) -> Tree:
         """Return the kernel's arrays."""
         knobs = self.members.at(np.minimum(np.arange(self.size), self.members.size - 1))
-        arrays = self.backend.many(kernel, self.problem, knobs)
+        arrays = self.backend.many(program, self.problem, knobs)
         return jax.tree.map(lambda array: array[: self.members.size], arrays)
 
 
@@ -47,21 +48,21 @@ class Work:
     """
 
     name: str
-    kernel: Kernel
-    lead: Callable[[Tile, Kernel], Tree] = Tile.run
+    program: MemberProgram
+    lead: Callable[[Tile, MemberProgram], Tree] = Tile.run
     tile: int | None = None
     key: tuple[object, tuple[object, ...], tuple[object, ...]] | None = None
     version: int = 1
 
 
-def settings_key(kernel: Kernel) -> tuple[object, tuple[object, ...], tuple[object, ...]]:
+def settings_key(program: MemberProgram) -> tuple[object, tuple[object, ...], tuple[object, ...]]:
     """Return the key of work that is known by its kernel's settings, in their sequence."""
-    return kernel.settings, kernel.shared, ()
+    return program.settings, program.shared, ()
 
 
 def version_at_jumps(problem: Problem) -> int:
     """Return the version of work that sees both sides of a jump, which version 1 missed."""
-    return 2 if problem.model.language.events else 1
+    return 2 if jump_sources(problem) else 1
 
 
 def padded(array: ByMember, length: int) -> ByMember:

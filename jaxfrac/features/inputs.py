@@ -1,21 +1,62 @@
-"""The times for which a problem's inputs are known."""
+"""Measured series that drive a model. They must cover all of a run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
 
 import jax.numpy as jnp
 
+from jaxfrac._common.errors import InputError
 from jaxfrac._common.types import Numbers
+from jaxfrac.features.delays.lengths import delays_of
 from jaxfrac.language.series import Series
-from jaxfrac.problem.problem import Problem
-from jaxfrac.problem.systems import delays_of
+from jaxfrac.problem import Problem
+from jaxfrac.problem.feature import Feature, Span
+from jaxfrac.schemes.base import Scheme
 
 
-def is_covered(series: Series, start: Numbers, end: Numbers, dt: Numbers) -> Numbers:
+@dataclass(frozen=True)
+class Inputs(Feature):
+    """An input is a function of t within f, so any scheme and any job takes it as it is."""
+
+    description = "an input"
+    position = 70
+    alters_steps = False
+    keeps_equilibria = True
+    has_characteristic_matrix = True
+
+    @classmethod
+    def of(cls, problem: Problem, given: Mapping[str, object]) -> Self | None:
+        return cls() if problem.model.language.inputs else None
+
+    def is_taken_by(self, scheme: Scheme | type[Scheme]) -> bool:
+        return True
+
+    def check_span(self, problem: Problem, span: Span) -> None:
+        for name, series in problem.model.language.inputs:
+            start = float(_first_read_at(problem, name))
+            if not _is_covered(series, start, span.end, span.slack):
+                raise InputError(
+                    f'the input "{name}" is known from t = {series.times[0]:g} to '
+                    f"{series.times[-1]:g}, but the run needs it from {start:g} to {span.end:g}. "
+                    "Extend the series, or keep the run within it."
+                )
+
+    def covers(self, problem: Problem, length: Numbers) -> Numbers:
+        covered, end = True, problem.t0 + length
+        for name, series in problem.model.language.inputs:
+            covered &= _is_covered(series, _first_read_at(problem, name), end, problem.dt)
+        return covered
+
+
+def _is_covered(series: Series, start: Numbers, end: Numbers, dt: Numbers) -> Numbers:
     """Say whether a series spans a run. The last step may reach past its end."""
     first, last = float(series.times[0]), float(series.times[-1])
-    slack = 1e-9 * (last - first) + 1e-14 * abs(last)
-    return (start >= first - slack) & (end <= last + slack + dt * (1 - 1e-6))
+    rounding = 1e-9 * (last - first) + 1e-14 * abs(last)
+    return (start >= first - rounding) & (end <= last + rounding + dt * (1 - 1e-6))
 
 
-def earliest(problem: Problem, name: str) -> Numbers:
+def _first_read_at(problem: Problem, name: str) -> Numbers:
     """Return the first time at which an input is read: before t0, if the past is made of it."""
     language, start = problem.model.language, problem.t0
     for delay, term in zip(delays_of(problem), language.delays, strict=True):
@@ -23,11 +64,3 @@ def earliest(problem: Problem, name: str) -> Numbers:
         if formula and name in language.reach(formula):
             start = jnp.minimum(start, problem.t0 - delay)
     return start
-
-
-def within_inputs(problem: Problem, span: Numbers) -> Numbers:
-    """Say whether the inputs span a run of this length, which may be traced."""
-    covered = True
-    for name, series in problem.model.language.inputs:
-        covered &= is_covered(series, earliest(problem, name), problem.t0 + span, problem.dt)
-    return covered

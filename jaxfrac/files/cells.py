@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxfrac._common.errors import InputError
+from jaxfrac._common.warnings import DataWarning
 
 _MISSING = {"", "na", "n/a", "#n/a", "#na", "<na>", "n.a.", "n.a", "nan", "nat", "null", "none"}
 _MISSING |= {"nil", "missing", "-", "--", "–", "—", ".", "..", "?", r"\n"}
@@ -124,6 +125,7 @@ def are_serial_dates(heading: str, times: Float[np.ndarray, " row"]) -> bool:
         warnings.warn(
             f'"{heading}" is read as numbers, but {times[0]:g} may be a date from a spreadsheet. '
             'If so, call the column "date". If not, add the unit to its name.',
+            DataWarning,
             stacklevel=2,
         )
     return False

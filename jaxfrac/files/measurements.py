@@ -12,6 +12,7 @@ import xarray as xr
 
 from jaxfrac._common.atomic import as_path
 from jaxfrac._common.errors import InputError, listed, located, one_of, unknown
+from jaxfrac._common.warnings import DataWarning
 from jaxfrac.files import cells as read
 from jaxfrac.files.cells import Cell, number, plain
 from jaxfrac.files.rows import Sheet
@@ -68,7 +69,7 @@ def read_data(
             _warn_of_like_labels(experiment, names)
             if table.legacy and not "".join(names).isascii():
                 doubt = f'The letters in "{experiment}" are a guess. Save {source} as UTF-8.'
-                warnings.warn(doubt, stacklevel=2)
+                warnings.warn(doubt, DataWarning, stacklevel=2)
     return data.isel(t=np.argsort(data["t"].values, kind="stable"))
 
 
@@ -104,6 +105,7 @@ def _warn_of_like_labels(column: str, labels: Sequence[str]) -> None:
         warnings.warn(
             f'The column "{column}" has {listed(alike, 8)}, which are read as different '
             "experiments. If they are the same, spell them alike.",
+            DataWarning,
             stacklevel=3,
         )
 
@@ -129,7 +131,9 @@ def _matches(name: str, value: object, labels: list[str]) -> list[str]:
     if not alike:
         raise unknown(value, f'a value in the column "{name}"', known)
     if value in alike and len(alike) > 1:
-        warnings.warn(f'"{name}" holds {listed(alike)}. Only {value} is kept.', stacklevel=2)
+        warnings.warn(
+            f'"{name}" holds {listed(alike)}. Only {value} is kept.', DataWarning, stacklevel=2
+        )
         return [str(value)]
     return alike
 

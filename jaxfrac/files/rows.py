@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxfrac._common.errors import InputError, listed
+from jaxfrac._common.warnings import DataWarning
 from jaxfrac.files.cells import Content, is_figure, plain
 
 COMMENT = re.compile(r"\s*(#(?!N/?A\b|[A-Z/0]+[!?])|//|%)")  # but not a spreadsheet's #REF!
@@ -71,7 +72,9 @@ def data_rows(table: Sheet, above: list[Row], times: Sequence[str]) -> Sheet:
 
 def _warn(rows: list[Row], what: str) -> None:
     if rows:
-        warnings.warn(f"Row(s) {listed((row.number for row in rows), 8)}: {what}.", stacklevel=2)
+        warnings.warn(
+            f"Row(s) {listed((row.number for row in rows), 8)}: {what}.", DataWarning, stacklevel=2
+        )
 
 
 def _without_comments(rows: list[Row], time: int, width: int) -> list[Row]:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxfrac._common.errors import InputError, listed, located, unknown
 from jaxfrac._common.values import as_number
+from jaxfrac._common.warnings import FitWarning
 from jaxfrac.ensembles.datasets import as_dataset
 from jaxfrac.observers.formulas import Formula, read_formula
 from jaxfrac.observers.solution import Solution
@@ -170,5 +171,6 @@ def _check(problem: Problem, cells: Observations) -> None:
         warnings.warn(
             f"the run starts at t0 = {t0:g}, long before the data at {cells.t.min():g}. "
             "Is that meant? If not, set t0.",
+            FitWarning,
             stacklevel=4,
         )

@@ -13,7 +13,6 @@ from jaxfrac.inference.search import Point, search
 from jaxfrac.inference.unknowns import Places, Vector
 from jaxfrac.observers.predictions import Observed
 from jaxfrac.problem import Knob, Problem, altered
-from jaxfrac.problem.formulas import varies
 from jaxfrac.problem.systems import order_at
 
 Orders = Float[np.ndarray, "member order"]
@@ -41,7 +40,7 @@ class FreeOrders:
         replaced = {knob.state for knob in self.unknowns.fixed if knob.is_order}
         with_formula = [x for x, _ in problem.formulas.order if not replaced & {x, ""}]
         self._states = [problem.model.states.index(x) for x in with_formula]
-        count = _TIMES if varies(problem.model, problem.formulas) else 1
+        count = _TIMES if any(feature.varies_order for feature in problem.features) else 1
         self._times = np.linspace(problem.t0, predictor.cells.t.max(), count)
         self._formulas = jax.jit(jax.vmap(self._of_parameters))
         probes = np.random.default_rng(0).random((_PROBES, len(self.unknowns.names)))

@@ -4,15 +4,15 @@ import numpy as np
 
 from jaxfrac._common.errors import InputError, located
 from jaxfrac._common.limits import check_output
-from jaxfrac.ensembles import Batch, Kernel, Members, Work
-from jaxfrac.ensembles.preparing import check_reach
+from jaxfrac.ensembles import Batch, MemberProgram, Members, Work
+from jaxfrac.ensembles.preparing import check_span
 from jaxfrac.inference.observations import Observations
 from jaxfrac.inference.unknowns import Unknowns
 from jaxfrac.observers.formulas import Coded
 from jaxfrac.observers.predictions import Observed, predictions
 from jaxfrac.problem import Knob, Problem, altered
-from jaxfrac.problem.amounts import amounts_of, check_delays, links_for
-from jaxfrac.problem.systems import Room
+from jaxfrac.problem.derived_parameters import derived_of, sized_features
+from jaxfrac.problem.feature import altering
 from jaxfrac.problem.views import bare, steps_to_run
 
 _TILE = 8  # Fixed, so that any number of members runs on what is compiled once.
@@ -22,14 +22,16 @@ _STATES = Coded("all states", lambda t, y, p: y)
 
 def _with_room(problem: Problem, unknowns: Unknowns) -> Problem:
     """Return the problem with room for all values within the bounds. A delay gets the whole run."""
-    if not problem.features:
+    if not altering(problem):
         return problem
     corners = np.random.default_rng(0).integers(0, 2, (256, len(unknowns.names))).astype(float)
     knobs = {knob: x.ravel() for knob, x in unknowns.by_experiment(corners).items()}
-    found = Members(knobs, paired=True).each(problem, amounts_of)
+    found = Members(knobs, paired=True).each(problem, derived_of)
     with located("free"):
-        check_delays(problem, found)
-    return altered(problem, room=Room(links_for(problem, found.integrals)))
+        for feature, own in zip(problem.features, found.of_features, strict=True):
+            feature.check_bounds(problem, own)
+    features = tuple(feature.for_any_step() for feature in sized_features(problem, found))
+    return altered(problem, features=features)
 
 
 class Predictor:
@@ -45,7 +47,7 @@ class Predictor:
         lowest = unknowns.by_experiment(np.zeros((1, len(unknowns.names))))
         finest = lowest[Knob("dt")].min() if "dt" in lowest else problem.dt
         self.steps = 3 if adapts else max(steps_to_run(problem.replace(dt=finest, t_end=end)), 3)
-        check_reach(batch.problem, Members({}), self.steps, end - problem.t0)
+        check_span(batch.problem, Members({}), self.steps, end - problem.t0)
         self.curve = np.linspace(problem.t0, end, _CURVE)
         if not problem.scheme.flow:
             whole = np.floor((self.curve - problem.t0) / problem.dt + 1e-9)
@@ -66,7 +68,7 @@ class Predictor:
 
     def _run(self, problem: Problem, places: np.ndarray, settings: Observed) -> list[np.ndarray]:
         knobs = {knob: x.ravel() for knob, x in self.unknowns.by_experiment(places).items()}
-        work = Work("fit", Kernel(predictions, settings, (self.times,)), tile=self.tile)
+        work = Work("fit", MemberProgram(predictions, settings, (self.times,)), tile=self.tile)
         arrays = self.batch._replace(problem=problem, members=Members(knobs, paired=True)).run(work)
         return [x.reshape(len(places), -1, *x.shape[1:]).astype(float, copy=False) for x in arrays]
 

@@ -1,1 +1,1 @@
-"""The one fold over time, with its observers and its transforms. All is for one trajectory."""
+"""The integrators of one trajectory: one on a fixed grid, and one that adapts its steps."""

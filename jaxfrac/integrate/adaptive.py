@@ -1,4 +1,4 @@
-"""A run to a tolerance, seen at chosen times or along its grid."""
+"""The integrator that chooses its own steps, to a tolerance."""
 
 import functools
 from typing import NamedTuple, cast
@@ -10,26 +10,78 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxfrac._common.errors import InputError
 from jaxfrac._common.limits import check_output
-from jaxfrac._common.types import Function, Rows, Scalar, States, Step, Tree
-from jaxfrac.features.events.schedule import (
-    ByEvent,
-    Chosen,
-    after_pulses,
-    due_after,
-    multiplicities,
-)
-from jaxfrac.features.inputs import within_inputs
+from jaxfrac._common.types import Rows, Scalar, Step, Tree, Truth
 from jaxfrac.integrate.collocation.error_estimates import Bounds
 from jaxfrac.integrate.collocation.pulses import Pulses, tie
-from jaxfrac.integrate.collocation.sensitivities import SlopeSolver
+from jaxfrac.integrate.collocation.sensitivities import SensitivitySolver
 from jaxfrac.integrate.collocation.solver import Given, Now, Plan, Solver, Times, read_system
-from jaxfrac.integrate.enriched import beginning
-from jaxfrac.integrate.run import POINTS_AT_ONCE, Run, narrowed
-from jaxfrac.integrate.segment import Columns
+from jaxfrac.integrate.observer import Observer
+from jaxfrac.integrate.result import Result
+from jaxfrac.integrate.run import Integrator, Run, initial_state
+from jaxfrac.integrate.segment import Jumps, Segment
 from jaxfrac.integrate.status import Status
 from jaxfrac.problem import Problem, altered, system_of
+from jaxfrac.problem.feature import altering
 from jaxfrac.schemes.collocation import Collocation
 from jaxfrac.tracing.jaxprs import opened
+
+POINTS_AT_ONCE = 128  # Members with steps of their own wait for each other after so many points.
+
+
+class _Carry(NamedTuple):
+    """The solver, the observer's state, and the last point of the grid that it has seen."""
+
+    now: Now
+    seen: Tree
+    done: Step
+
+
+class AdaptiveIntegrator(Integrator):
+    """Steps by Radau collocation. Observers see its dense output, at points that are dt apart."""
+
+    has_dense_output = True
+    reports_status = True
+
+    def __init__(self, run: Run, observer: Observer) -> None:
+        super().__init__(run, observer)
+        end = run.problem.t0 + observer.last * run.problem.dt
+        self.solver = Solver(*solver_arguments(run, end))
+        self.transient = max(observer.first - 1, 0)
+
+    @classmethod
+    def block_length(cls, wanted: int) -> int:
+        return POINTS_AT_ONCE
+
+    @classmethod
+    def dense_output(cls, run: Run, times: Times) -> Result:
+        rows, ending = _solved(*solver_arguments(run, times[-1]), times)
+        values = run.showing(run.layout.width)
+        return ending.result(run, _shown(values, times, rows))
+
+    def init(self) -> _Carry:
+        return _Carry(self.solver.start(), self.observer.start, jnp.int32(self.transient))
+
+    def advance(self, carry: _Carry, blocks: int | Step | None = None) -> _Carry:
+        if blocks is None:
+            every = -((self.transient - int(self.observer.last)) // self.run.block)
+            return lax.scan(lambda now, _: (self._block(now), None), carry, length=every)[0]
+        end = jnp.minimum(carry.done + blocks * self.run.block, self.observer.last)
+        return lax.while_loop(lambda now: now.done < end, self._block, carry)
+
+    def is_finished(self, carry: _Carry) -> Truth:
+        return carry.done >= self.observer.last
+
+    def finalize(self, carry: _Carry) -> Result:
+        result = Ending.of(carry.now).result(self.run, None)
+        return result.with_value(self.observer.finish(carry.seen, result.failed_at))
+
+    def _block(self, carry: _Carry) -> _Carry:
+        run = self.run
+        steps = carry.done + jnp.arange(1, run.block + 1, dtype=jnp.int32)
+        times = run.problem.t0 + steps * run.problem.dt
+        now, rows = self.solver.reach(carry.now, times)
+        segment = Segment(steps, _shown(run, times, rows), run.layout)
+        return _Carry(now, self.observer.see(carry.seen, segment), carry.done + run.block)
 
 
 class Ending(NamedTuple):
@@ -43,11 +95,11 @@ class Ending(NamedTuple):
     def of(cls, now: Now) -> "Ending":
         return cls(now.clock.time, now.tally.status, now.tally.steps)
 
-    def reported(self, run: Run) -> tuple[Step, Step, Step]:
-        """Return the first point of the grid that it did not reach or −1, the status and steps."""
+    def result(self, run: Run, value: Tree) -> Result:
+        """Return the result, which fails at the first point of the grid that was not reached."""
         passed = jnp.floor(lax.stop_gradient((self.time - run.problem.t0) / run.problem.dt))
         failed_at = jnp.where(self.status != int(Status.BAD_START), passed + 1, 0).astype(jnp.int32)
-        return jnp.where(self.status == 0, -1, failed_at), self.status, self.steps
+        return Result(value, jnp.where(self.status == 0, -1, failed_at), self.status, self.steps)
 
 
 def _widest(run: Run) -> Problem:
@@ -56,71 +108,44 @@ def _widest(run: Run) -> Problem:
 
 def solver_arguments(run: Run, end: Scalar) -> tuple[Plan, Given, Bounds]:
     """Return them in the widest precision that there is, whatever the problem's."""
-    problem, pulses = _widest(run), None
-    system, events = system_of(problem, 1), problem.model.language.events
-    y0 = jnp.where(jnp.isfinite(run.y0[: len(problem.y0)]), problem.y0, jnp.nan)
-    y0 = jnp.where(within_inputs(problem, end - problem.t0), y0, jnp.nan)
-    y0 = beginning(problem, y0)[0] if problem.features else y0
+    problem = _widest(run)
+    system = system_of(problem, 1)
+    usable = jnp.isfinite(run.first_row[: len(problem.y0)]) & run.is_covered(end - problem.t0)
+    y0 = initial_state(problem, jnp.where(usable, problem.y0, jnp.nan))[0]
     pieces, given, bounds = read_system(system, y0, problem.tolerance, end)
-    if events:
-        due, first = opened(functools.partial(due_after, problem), system.t0)
-
-        def after(chosen: Chosen, due: ByEvent, t: Scalar, y: States) -> States:
-            return after_pulses(system, chosen * multiplicities(problem, due), t, y)
-
-        every = jnp.ones(len(events), bool), jnp.full(len(events), system.t0)
-        applied, second = opened(after, *every, system.t0, y0)
-        pulses, given = Pulses(due, applied), given._replace(more=(first, second))
+    pulses = None
+    for feature in problem.features:
+        if jumps := feature.known_jumps(problem, system):
+            sources = feature.jump_sources(problem)
+            every = jnp.ones(sources, bool), jnp.full(sources, system.t0)
+            due, of_due = opened(jumps.due, system.t0)
+            apply, of_apply = opened(jumps.apply, *every, system.t0, y0)
+            pulses, given = Pulses(due, apply), given._replace(more=(of_due, of_apply))
     scheme = cast(Collocation, problem.scheme)
     return Plan(pieces, pulses, scheme.max_steps, scheme.max_step), given, bounds
 
 
 def _shown(run: Run, times: Times, rows: Rows) -> Rows:
-    """Return the run's own rows, given the solver's. Pulses show if they are within a step dt."""
-    problem = _widest(run)
-    if not problem.features:
-        return rows.astype(run.y0.dtype)
-    system, events = system_of(problem, 1), len(problem.model.language.events)
+    """Return the run's own rows, given the solver's. A jump shows if it is within a step dt."""
+    problem, dtype = _widest(run), run.first_row.dtype
+    if not altering(problem):
+        return rows.astype(dtype)
+    system, sources = system_of(problem, 1), run.layout.jump_sources
     count = len(system.dy0)
 
     def row(t: Scalar, own: Array) -> Array:
         sound = jnp.isfinite(own).all()
         own = jnp.where(sound, own, lax.stop_gradient(jnp.resize(run.start, own.shape)))
         values = system.row(t, own[:count])
-        if events and len(run.y0) > len(values):
+        if sources:
             at, (before, after) = own[count], own[count + 1 :].reshape(2, -1)
-            fired = (at > t - problem.dt + tie(t)) & (before != after).any()
-            share, counts = jnp.clip(1 - (t - at) / problem.dt, 0, 1), jnp.full(events, fired)
+            jumped = (at > t - problem.dt + tie(t)) & (before != after).any()
+            share, counts = jnp.clip(1 - (t - at) / problem.dt, 0, 1), jnp.full(sources, jumped)
             sides = system.row(at, before), system.row(at, after)
-            values = Columns.at_one_time(values, *sides, counts, share, problem.room.firings).row
-        return jnp.where(sound, values[: len(run.y0)], jnp.nan)
+            values = Jumps.at_one_time(values, *sides, counts, share, room=1).row
+        return jnp.where(sound, values[: len(run.first_row)], jnp.nan)
 
-    return jax.vmap(row)(times, rows).astype(run.y0.dtype)
-
-
-def sampled(run: Run, times: Times) -> tuple[Rows, Step, Step, Step]:
-    """Return a run to a tolerance at rising times, its failure, its status and its steps."""
-    rows, ending = _solved(*solver_arguments(run, times[-1]), times)
-    return _shown(
-        narrowed(run, len(run.problem.model.language.places)), times, rows
-    ), *ending.reported(run)
-
-
-def watched(run: Run, first: int, last: int | Step, seen: Tree, see: Function) -> tuple[Tree, ...]:
-    """Show an observer the points of the grid. Return what it saw, and the run's `Ending`."""
-    t0, dt, unseen = run.problem.t0, run.problem.dt, max(first - 1, 0)
-    solver = Solver(*solver_arguments(run, t0 + last * dt))
-
-    def block(state: tuple[Now, Tree], done: Step) -> tuple[tuple[Now, Tree], None]:
-        steps = done + jnp.arange(1, run.block + 1, dtype=jnp.int32)
-        now, rows = solver.reach(state[0], t0 + steps * dt)
-        return (now, see(state[1], steps, _shown(run, t0 + steps * dt, rows))), None
-
-    starts = jnp.int32(unseen) + run.block * lax.iota(
-        jnp.int32, -((unseen - int(last)) // run.block)
-    )
-    now, seen = lax.scan(block, (solver.start(), seen), starts)[0]
-    return seen, *Ending.of(now).reported(run)
+    return jax.vmap(row)(times, rows).astype(dtype)
 
 
 def _followed(solver: Solver, times: Times) -> tuple[Array, Ending]:
@@ -143,7 +168,7 @@ def _solved_jvp(plan: Plan, primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
     given, bounds, times = _first_order(primals) if jumps else primals
     changes = jax.tree.leaves(tangents[0])
     moving = [i for i, x in enumerate(changes) if not isinstance(x, SymbolicZero)]
-    solver = SlopeSolver(plan, given, bounds, moving)
+    solver = SensitivitySolver(plan, given, bounds, moving)
     size = 24 * len(times) * len(given.y0) * (2 + solver.count)
     check_output(size, "Save fewer times, or differentiate in fewer numbers")
     rows, ending = _followed(solver, times)

@@ -1,8 +1,8 @@
-"""The one loop over time. It owns the blocks of steps, the history and failure."""
+"""The integrator on a grid. It owns the blocks of steps, the history and failure."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,163 +10,217 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfrac._common.types import Function, Rows, Scalar, Step, Steps, Tree, Truth
-from jaxfrac.derivatives.nan_safe import guarded, unguarded
-from jaxfrac.features.inputs import within_inputs
-from jaxfrac.integrate.adaptive import watched
-from jaxfrac.integrate.buffer import Tape
-from jaxfrac.integrate.history_error import MOST_ERROR, history_error, needs_measuring
+from jaxfrac._common.trees import chosen
+from jaxfrac._common.types import Function, Row, Rows, Scalar, Step, Steps, Tree, Truth
 from jaxfrac.integrate.memory import Memory
-from jaxfrac.integrate.run import Run
+from jaxfrac.integrate.observer import Observer
+from jaxfrac.integrate.result import Result
+from jaxfrac.integrate.run import Integrator, Run
+from jaxfrac.integrate.segment import Segment
 from jaxfrac.kernels.history import Store
 from jaxfrac.problem import system_of
 from jaxfrac.schemes.base import State, Stepper, System, history_type
+from jaxfrac.schemes.wrappers import Buffer
 
 NEVER = np.int32(np.iinfo(np.int32).max)
 _FEW_STATES = 16
-_Count = tuple[Scalar, Scalar] | None
 
 
-class Observer(NamedTuple):
-    """Reduces the steps `first` to `last` as they are made, in a state of fixed size.
+class Carry(NamedTuple):
+    """A run between two blocks, after step `done`. `failed_at` is `NEVER` while it is sound."""
 
-    `see(seen, steps, ys)` returns the next state. It gets whole blocks, which never hold step 0 and
-    may reach beyond either end. `finish(seen, failed_at)` returns the result.
-    """
-
-    first: int
-    last: int | Step
-    start: Tree
-    see: Callable[[Tree, Steps, Tree], Tree]
-    finish: Callable[[Tree, Step], Tree] = lambda seen, failed_at: seen
-
-
-class _Carry(NamedTuple):
     state: State
     store: Store
-    ring: Tree
+    buffered: Tree
     seen: Tree
     done: Step
     failed_at: Step
 
 
-def fold(run: Run, observer: Observer) -> tuple[Tree, ...]:
-    """Return what `observer` makes of the run, and the first step that is not finite, or −1.
+class Block(NamedTuple):
+    """How to take the next block.
 
-    A run to a tolerance adds its status, and the number of its own steps.
+    Attributes:
+        age: The number of steps since the memory began.
+        length: The number of its steps that count, or None if all do.
     """
-    if run.problem.scheme.adapts:
-        seen, failed_at, *report = watched(run, *observer[:4])
-        return observer.finish(seen, failed_at), failed_at, *report
-    system = system_of(run.problem, run.horizon or int(observer.last))
-    system, tape = dataclasses.replace(system, reversible=run.guard), run.tape(system.steps)
-    stepper, call = run.build(system), guarded if run.guard else unguarded
-    memory, places = _memory(run, system, stepper, call), np.arange(1, run.block + 1, dtype="int32")
 
-    def block(watched: bool, now: _Carry) -> _Carry:
-        state, store, ring, seen, done, failed_at = now
-        own, age, length = stepper, done, run.cut and jnp.minimum(run.cut(done), run.block)
-        if run.origin:
-            own, age = run.build(_later(system, run.origin(done))), done - run.origin(done)
-            fresh = own.start(state.y)
-            state, store = _chosen(age == 0, (fresh, memory.start(*fresh[:2])), (state, store))
+    stepper: Stepper
+    state: State
+    store: Store
+    age: Step
+    length: Step | None
+
+
+class FixedStepIntegrator(Integrator):
+    """Steps a scheme by dt. The history is brought up to date once for each block.
+
+    The methods from `memory_steps` on are those that a subclass may replace.
+    """
+
+    def __init__(self, run: Run, observer: Observer) -> None:
+        super().__init__(run, observer)
+        system = system_of(run.problem, self.memory_steps())
+        self.system = dataclasses.replace(system, reversible=self.is_reversible)
+        self.stepper, self.buffer = self.build(self.system), self.make_buffer()
+        history = None
+        if convolutions := self.stepper.convolutions:
+            kind = history_type(run.problem.scheme)
+            history = kind(convolutions, system.order, system.steps, run.block, self.call)
+        self.memory = Memory(history)
+
+    def init(self) -> Carry:
+        state = self.call(self.stepper.start, self.start())
+        store = self.memory.start(state.y, state.value)
+        failed_at = jnp.where(self.starts_sound(), NEVER, 0)
+        return Carry(
+            state, store, self.buffer.start(), self.observer.start, jnp.int32(0), failed_at
+        )
+
+    def advance(self, carry: Carry, blocks: int | Step | None = None) -> Carry:
+        transient = self.transient()
+        if blocks is not None:
+            carry, blocks = self._until(carry, transient, blocks, observed=False)
+            return self._until(carry, self.observer.last, blocks, observed=True)[0]
+        seen = carry.seen  # The transient need not carry it along.
+        carry = self.repeat(carry._replace(seen=None), transient, observed=False)
+        return self.repeat(carry._replace(seen=seen), self.observer.last - transient, observed=True)
+
+    def is_finished(self, carry: Carry) -> Truth:
+        return carry.done >= self.observer.last
+
+    def finalize(self, carry: Carry) -> Result:
+        failed_at = jnp.where(carry.failed_at <= self.observer.last, carry.failed_at, -1)
+        return Result(self.observer.finish(carry.seen, failed_at), failed_at)
+
+    def _until(
+        self, carry: Carry, end: int | Step, blocks: int | Step, observed: bool
+    ) -> tuple[Carry, Step]:
+        """Take blocks up to a step, but at most so many. Also return how many of them are left."""
+        return lax.while_loop(
+            lambda now: (now[0].done < end) & (now[1] > 0),
+            lambda now: (self.turn(observed, now[0]), now[1] - 1),
+            (carry, jnp.int32(blocks)),
+        )
+
+    def turn(self, observed: bool, carry: Carry) -> Carry:
+        """Read the buffer, and take a block."""
+        state = self.buffer.read(carry.state, carry.buffered, carry.done)
+        return self.recomputed(functools.partial(self._block, observed))(
+            carry._replace(state=state)
+        )
+
+    def _block(self, observed: bool, carry: Carry) -> Carry:
+        done, memory, size = carry.done, self.memory, self.run.block
+        stepper, state, store, age, length = self.next_block(carry)
+        places = np.arange(1, size + 1, dtype="int32")
+        # Without a history, counting sound steps is cheaper than keeping their rows.
+        counts = not (self.is_reversible or self.run.problem.scheme.memory)
+        keeps_rows = not counts or (observed and self.shows_rows())
 
         def advance(state: State, recent: Tree, older: Tree, n: Step) -> State:
-            return own.advance(state, n, memory.past(store, recent, older))
+            return stepper.advance(state, n, memory.past(store, recent, older))
 
-        def step(old: Tree, row: Tree) -> tuple[Tree, Tree]:
-            (before, recent, count), (i, older) = old, row
-            state = call(advance, before, recent, older, age + i, counts=done + i <= observer.last)
-            state = state if length is None else _chosen(i <= length, state, before)
-            y = run.row(state)[: len(run.y0)] if run.row else jax.tree.leaves(state.y)[0]
-            shown = y if count is None or (watched and not run.settle) else None
-            return (state, memory.record(recent, state.value), _counted(count, before)), shown
+        def step(old: Tree, given: Tree) -> tuple[Tree, Tree]:
+            (before, recent, count), (i, older) = old, given
+            wanted = done + i <= self.observer.last
+            state = self.call(advance, before, recent, older, age + i, counts=wanted)
+            if length is not None:
+                state = chosen(i <= length, state, before)
+            new = state, memory.record(recent, state.value), count and count.after(before)
+            return new, self.row(state) if keeps_rows else None
 
         recent, older = memory.open(store, age)
-        count = None if run.guard or run.problem.scheme.memory else (system.cast(0),) * 2
-        (state, recent, count), shown = lax.scan(step, (state, recent, count), (places, older))
-        store = memory.close(store, recent, length)
-        end = done + (run.block if length is None else length)
-        failed_at = jnp.minimum(failed_at, _failure(_counted(count, state), shown, done))
-        ring = tape.closed(state, ring, end)
-        if run.settle:
-            state, store, ring, shown = run.settle(state, store, ring, end)
-        seen = observer.see(seen, jnp.minimum(done + places, end), shown) if watched else seen
-        return _Carry(state, store, ring, seen, end, failed_at)
+        count = _SoundSteps(self.system.cast(0), self.system.cast(0)) if counts else None
+        (state, recent, count), rows = lax.scan(step, (state, recent, count), (places, older))
 
-    state = call(stepper.start, run.start)
-    sound = jnp.isfinite(run.y0).all() & within_inputs(run.problem, observer.last * system.dt)
-    if run.guard and needs_measuring(run.problem.scheme):  # A traced problem was not refused.
-        sound &= history_error(run.problem, system.steps) <= MOST_ERROR
-    store = memory.start(*state[:2])
-    now = _Carry(state, store, tape.ring, None, jnp.int32(0), jnp.where(sound, NEVER, 0))
-    unseen = 0 if run.cut else max(observer.first - 1, 0) // run.block * run.block
-    now = _repeated(run, tape, partial(block, False), now, unseen)._replace(seen=observer.start)
-    now = _repeated(run, tape, partial(block, True), now, observer.last - unseen)
-    failed_at = jnp.where(now.failed_at <= observer.last, now.failed_at, -1)
-    return observer.finish(now.seen, failed_at), failed_at
+        end = done + (size if length is None else length)
+        failure = count.after(state).failure(done) if count else _first_not_finite(rows, done)
+        carry = Carry(
+            state,
+            memory.close(store, recent, length),
+            self.buffer.write(state, carry.buffered, end),
+            carry.seen,
+            end,
+            jnp.minimum(carry.failed_at, failure),
+        )
+        carry, shown = self.end_block(carry, jnp.minimum(done + places, end), rows)
+        return carry._replace(seen=self.observer.see(carry.seen, shown)) if observed else carry
+
+    def memory_steps(self) -> int:
+        """Return the most steps that the memory spans."""
+        return int(self.observer.last)
+
+    def build(self, system: System) -> Stepper:
+        return self.run.build(system)
+
+    def make_buffer(self) -> Buffer:
+        return self.run.buffer(self.system)
+
+    def start(self) -> Tree:
+        """Return what the stepper starts from."""
+        return self.run.start
+
+    def starts_sound(self) -> Truth:
+        covered = self.run.is_covered(self.observer.last * self.system.dt)
+        return jnp.isfinite(self.run.first_row).all() & covered
+
+    def call(self, function: Function, *args: Tree, counts: Truth | bool = True) -> Tree:
+        """Return function(*args), for a step or a sum of the history that `counts` or does not."""
+        return function(*args)
+
+    def recomputed(self, block: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
+        """Return the function of a block as reverse mode is to see it."""
+        return block
+
+    def transient(self) -> int:
+        """Return the number of steps, in whole blocks, that the observer need not see."""
+        return max(self.observer.first - 1, 0) // self.run.block * self.run.block
+
+    def repeat(self, carry: Carry, steps: int | Step, observed: bool) -> Carry:
+        """Take the blocks that hold so many steps."""
+        if not steps:
+            return carry
+        blocks = -(-int(steps) // self.run.block)
+        return lax.scan(lambda now, _: (self.turn(observed, now), None), carry, length=blocks)[0]
+
+    def next_block(self, carry: Carry) -> Block:
+        return Block(self.stepper, carry.state, carry.store, carry.done, None)
+
+    def shows_rows(self) -> bool:
+        """Say whether `end_block` needs the rows."""
+        return True
+
+    def row(self, state: State) -> Row:
+        return self.run.row(state)
+
+    def end_block(self, carry: Carry, steps: Steps, rows: Rows) -> tuple[Carry, Segment]:
+        """Return the carry for the next block, and what the observer sees of this one."""
+        return carry, Segment(steps, rows, self.run.layout)
 
 
-def _memory(run: Run, system: System, stepper: Stepper, call: Function) -> Memory:
-    kind, rows = history_type(run.problem.scheme), stepper.convolutions
-    return Memory(kind(rows, system.order, system.steps, run.block, call) if rows else None)
-
-
-def _later(system: System, n: Step) -> System:
-    return dataclasses.replace(system, t0=system.t0 + n * system.dt)
-
-
-def _repeated(
-    run: Run, tape: Tape, block: Callable[[_Carry], _Carry], now: _Carry, steps: int | Step
-) -> _Carry:
-    # Reverse mode keeps the carry of each block, and computes its steps again. It needs no ring.
-    again = jax.checkpoint(block, prevent_cse=False) if run.guard else block
-
-    def turn(now: _Carry) -> _Carry:
-        return again(now._replace(state=tape.opened(now.state, now.ring, now.done)))
-
-    if isinstance(steps, int) and not steps:
-        return now
-    if run.cut:
-        return lax.while_loop(lambda now: now.done < steps, turn, now)
-    return lax.scan(lambda now, _: (turn(now), None), now, length=-(-int(steps) // run.block))[0]
-
-
-def _counted(count: _Count, state: State) -> _Count:
-    """Count a state twice. From the first that is not finite, one count is NaN and one stands.
+class _SoundSteps(NamedTuple):
+    """Two counts of a block's states. From the first that is not finite, one is NaN and one stands.
 
     They are floats, since a loop that mixes floats and integers would not be vectorised.
     """
-    if count is None:
-        return None
-    y = jax.tree.leaves(state.y)[0]
-    # Either form tests the same. Term by term it fuses with a small step, which a reduction cannot.
-    probe = (
-        sum((0 * x for x in y), count[0] + 1)
-        if len(y) <= _FEW_STATES
-        else count[0] + 1 + (0 * y).sum()
-    )
-    return probe, jnp.where(probe > count[1], probe, count[1])
+
+    probe: Scalar
+    standing: Scalar
+
+    def after(self, state: State) -> "_SoundSteps":
+        y = jax.tree.leaves(state.y)[0]
+        # Term by term this fuses with a small step, which a reduction cannot.
+        if len(y) <= _FEW_STATES:
+            probe = sum((0 * x for x in y), self.probe + 1)
+        else:
+            probe = self.probe + 1 + (0 * y).sum()
+        return _SoundSteps(probe, jnp.where(probe > self.standing, probe, self.standing))
+
+    def failure(self, done: Step) -> Step:
+        return jnp.where(jnp.isnan(self.probe), done + jnp.int32(self.standing), NEVER)
 
 
-def _failure(count: _Count, ys: Rows, done: Step) -> Step:
-    if count is not None:
-        return jnp.where(jnp.isnan(count[0]), done + jnp.int32(count[1]), NEVER)
-    steps = done + jnp.arange(1, len(ys) + 1, dtype=done.dtype)
-    return jnp.where(jnp.isfinite(ys).all(axis=1), NEVER, steps).min()
-
-
-def _chosen(condition: Truth, new: Tree, old: Tree) -> Tree:
-    """Return `new` if the condition holds, else `old`."""
-    return jax.tree.map(partial(jnp.where, condition), new, old)
-
-
-def together(*observers: Observer) -> Observer:
-    """Return one observer whose result lists those of several. Each sees all that any needs."""
-    return Observer(
-        min(x.first for x in observers),
-        max(x.last for x in observers),
-        [x.start for x in observers],
-        lambda seen, *block: [x.see(own, *block) for x, own in zip(observers, seen, strict=True)],
-        lambda seen, at: [x.finish(own, at) for x, own in zip(observers, seen, strict=True)],
-    )
+def _first_not_finite(rows: Rows, done: Step) -> Step:
+    steps = done + jnp.arange(1, len(rows) + 1, dtype=done.dtype)
+    return jnp.where(jnp.isfinite(rows).all(axis=1), NEVER, steps).min()

@@ -7,7 +7,6 @@ follow weights that oscillate, or that end abruptly.
 import jax.numpy as jnp
 
 from jaxfrac._common.types import Scalar
-from jaxfrac.derivatives.nan_safe import unguarded
 from jaxfrac.kernels.history import FastHistory, representation_error
 from jaxfrac.problem import Problem, system_of
 from jaxfrac.schemes.base import Scheme, history_type, is_built_in
@@ -27,5 +26,5 @@ def history_error(problem: Problem, steps: int) -> Scalar:
     rows, kind = problem.scheme.build(system).convolutions, history_type(problem.scheme)
     if not rows or not issubclass(kind, FastHistory):
         return jnp.zeros(())
-    history = kind(rows, system.order, steps, _BLOCK, unguarded)
+    history = kind(rows, system.order, steps, _BLOCK)
     return representation_error(history, rows, system.order)

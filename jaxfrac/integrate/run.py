@@ -1,84 +1,153 @@
-"""A run: what the fold steps. A transform makes another run of it."""
+"""A run, and the contract for an integrator of it."""
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxfrac._common.types import Function, Step, Tree
-from jaxfrac.features.delays.buffer import LONGEST_BLOCK
-from jaxfrac.features.events.step_completion import Build
-from jaxfrac.integrate.buffer import Tape
-from jaxfrac.integrate.enriched import beginning, enriched, tape_of
-from jaxfrac.problem import Problem
-from jaxfrac.problem.amounts import are_usable
-from jaxfrac.problem.systems import system_of
-from jaxfrac.schemes.base import State, Stepper, System
-
-POINTS_AT_ONCE = 128  # Members with steps of their own wait for each other after so many points.
+from jaxfrac._common.types import Numbers, Row, States, Step, Truth
+from jaxfrac.integrate.observer import Observer
+from jaxfrac.integrate.result import Result
+from jaxfrac.integrate.segment import RowLayout, Segment
+from jaxfrac.integrate.stages import Stages
+from jaxfrac.problem import Problem, system_of
+from jaxfrac.problem.feature import altering
+from jaxfrac.schemes.base import Past, State, Stepper, System
+from jaxfrac.schemes.wrappers import Buffer, Build, Output, take_output, unwrapped, wrapped
 
 
 class Run(NamedTuple):
     """One member's problem, and how to step it.
 
     Attributes:
+        integrator: The kind of integrator that takes its steps.
         block: The number of steps that are taken together. The back end chooses it.
-        build: Makes the stepper. It is the scheme's own, or a transform of that.
-        y0: What observers see of step 0: the states, and any more columns that they get.
-        start: What the stepper starts from. A transform may pair it with more.
-        guard: Whether to keep a blow-up out of the gradients.
-        horizon: The most steps that the memory spans, if not all.
-        cut: The most steps to take after a given one, if blocks may have to end early.
-        origin: The step at which the memory began, as of a given one, if it may start anew.
-        settle: Ends each block. Of (state, store, ring, step), it returns the first three and what
-            observers see of it.
-        row: Gives a state's row, if that is not its y.
-        tape: Gives the tape for a run of so many steps.
+        scheme_build: Makes the scheme's stepper, or a transform of that. The features go around it.
+        start: The stepped states at step 0.
+        whole_first_row: The row of step 0.
+        layout: What observers see of each row.
     """
 
     problem: Problem
+    integrator: type["Integrator"]
     block: int
-    build: Callable[[System], Stepper]
-    y0: Tree
-    start: Tree
-    guard: bool = False
-    horizon: int | None = None
-    cut: Callable[[Step], Step] | None = None
-    origin: Callable[[Step], Step] | None = None
-    settle: Function | None = None
-    row: Callable[[State], Tree] | None = None
-    tape: Callable[[int], Tape] = lambda steps: Tape()
+    scheme_build: Build
+    start: States
+    whole_first_row: Row
+    layout: RowLayout
+
+    @property
+    def first_row(self) -> Row:
+        """What observers see of step 0."""
+        row = self.whole_first_row
+        return row if self.layout.jump_sources else row[: self.layout.width]
+
+    @property
+    def first_segment(self) -> Segment:
+        """Step 0 alone."""
+        return Segment(jnp.zeros(1, jnp.int32), self.first_row[None], self.layout)
+
+    def showing(self, width: int) -> "Run":
+        """Return the run of whose rows observers see only so many values."""
+        return self._replace(layout=self.layout._replace(width=width, jump_sources=0))
+
+    def showing_states(self) -> "Run":
+        """Return the run of whose rows observers see the states alone."""
+        return self.showing(len(self.problem.model.states))
+
+    def showing_values(self) -> "Run":
+        """Return the run of whose rows observers see the states and the terms, but no jumps."""
+        return self.showing(len(self.problem.model.language.places))
+
+    def observed_by(self, observer: Observer) -> "Integrator":
+        """Return the integration of the run, which is still to do."""
+        return self.integrator(self, observer)
+
+    def build(self, system: System) -> Stepper:
+        """Return the stepper with the problem's features."""
+        build, features = self.scheme_build, altering(self.problem)
+        if not features:
+            return build(system)
+        for feature in features:
+            build = feature.wrap(self.problem, build, self._first_values, self.block)
+        return _with_rows(build(system), system, self.whole_first_row)
+
+    def row(self, state: State) -> Row:
+        """Return what observers see of a state of that stepper."""
+        row = state.extra.output.row if altering(self.problem) else state.y
+        return row[: len(self.first_row)]
+
+    def buffer(self, system: System) -> Buffer:
+        """Return the part of the past that a feature keeps between blocks."""
+        for feature in self.problem.features:
+            if buffer := feature.buffer(self.problem, system, self._first_values, self.block):
+                return buffer
+        return Buffer()
+
+    def is_covered(self, length: Numbers) -> Truth | bool:
+        """Say whether the features have what a run of this length needs."""
+        covered: Truth | bool = True
+        for feature in self.problem.features:
+            covered = covered & feature.covers(self.problem, length)
+        return covered
+
+    @property
+    def _first_values(self) -> Row:
+        return self.whole_first_row[: len(self.problem.model.language.places)]
 
 
-def run_of(problem: Problem, block: int) -> Run:
-    """Return the plain run of a problem."""
-    # Traced knobs could not be refused, so a run with one out of range fails at its start.
-    # The slack lets a difference quotient straddle order 1.
-    order = system_of(problem, 1).order if problem.features else jnp.asarray(problem.order)
-    valid = problem.scheme.allows(order, slack=1e-3).all() & (problem.dt > 0)
-    valid &= are_usable(problem) if problem.features else True
-    y0 = jnp.where(valid, jnp.asarray(problem.y0).astype(problem.dtype), jnp.nan)
-    block = min(block, LONGEST_BLOCK) if problem.model.language.delays else block
-    block = POINTS_AT_ONCE if problem.scheme.adapts else block
-    run = Run(problem, block, problem.scheme.build, y0, y0)
-    if not problem.features:
-        return run
-    start, y0 = beginning(problem, y0)
-    run = run._replace(y0=y0, start=start, row=lambda state: state.extra.row)
-    return stepped_by(run, problem.scheme.build)
+class Integrator(Stages):
+    """Takes a run's steps in blocks, and gives an observer each block as a `Segment`.
+
+    `finalize` returns a `Result`.
+
+    Attributes:
+        is_reversible: Whether reverse mode must be able to follow it.
+        has_dense_output: Whether it gives the solution at any time by itself, without a grid.
+        reports_status: Whether its results have a status and a count of steps.
+    """
+
+    is_reversible: ClassVar[bool] = False
+    has_dense_output: ClassVar[bool] = False
+    reports_status: ClassVar[bool] = False
+
+    def __init__(self, run: Run, observer: Observer) -> None:
+        self.run, self.observer = run, observer
+
+    @classmethod
+    def block_length(cls, wanted: int) -> int:
+        """Return the number of steps in a block, given what the back end would like."""
+        return wanted
+
+    @classmethod
+    def dense_output(cls, run: Run, times: Numbers) -> Result:
+        """Return the values at some rising times, if it `has_dense_output`."""
+        raise NotImplementedError
 
 
-def stepped_by(run: Run, build: Build) -> Run:
-    """Return a plain run with a transform of its scheme, around which go the problem's features."""
-    problem = run.problem
-    if not problem.features:
-        return run._replace(build=build)
-    own = problem, run.block, run.y0
-    return run._replace(build=enriched(build, *own), tape=functools.partial(tape_of, *own))
+def initial_state(problem: Problem, y0: States) -> tuple[States, Row]:
+    """Return the stepped states and the row at t0, after any jump there."""
+    features = altering(problem)
+    if not features:
+        return y0, y0
+    system = system_of(problem, 1)
+    for feature in features:
+        system = feature.at_start(problem, system)
+    z = jnp.pad(y0, (0, len(system.dy0) - len(y0)))  # Hidden states start at 0.
+    row = system.row(system.time(0), z)
+    for feature in features:
+        z, row = feature.start(problem, system, z, row)
+    return z, row
 
 
-def narrowed(run: Run, width: int = 0) -> Run:
-    """Return the run of whose rows observers see so many columns; by default, the states."""
-    width = width or len(run.problem.model.states)
-    return run._replace(y0=run.y0[:width]) if width < len(run.y0) else run
+def _with_rows(stepper: Stepper, system: System, first: Row) -> Stepper:
+    """Return the stepper whose states carry their rows."""
+
+    def start(z: States) -> State:
+        return wrapped(stepper.start(z), None, Output(first))
+
+    def advance(state: State, n: Step, past: Past | None) -> State:
+        new = stepper.advance(unwrapped(state)[0], n, past)
+        new, output = take_output(new, system, system.time(n))
+        return wrapped(new, None, Output(output.row))
+
+    return Stepper(advance, start, stepper.convolutions)

@@ -1,8 +1,7 @@
-"""The columns of the row that a run shows of each step, and how to read between two rows.
+"""Pieces of a solution, which can be read between their steps and on both sides of a jump.
 
-A row has the states, and then the values of the model's terms. With events it goes on: all those
-values just before the step's first event and just after its last, how often each event fired, and
-the shares of the step at which it did, for as many firings as there is room for.
+A run shows a row for each step. It has the states, and then the values of the model's terms. If
+the states may jump, it goes on with the other parts of `Jumps`.
 """
 
 from typing import NamedTuple
@@ -12,17 +11,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxfrac._common.types import Row, Rows
-from jaxfrac.language.declarations import Language
-from jaxfrac.problem import Problem
-from jaxfrac.problem.systems import is_map
+from jaxfrac._common.types import Row, Rows, Steps, Truth
+from jaxfrac.solvers.interpolation import lagrange_weights
 
 SILENT, ENDLESS = -1, 2  # in place of a share: it did not fire, or it would do so without end
 TIE = 1e-6  # of a step. A point so close before an event sees the states after it.
+_ON_A_STEP = 1e-9  # A position so close beyond a step is taken to be on it.
 
 
-class Columns(NamedTuple):
-    """The parts of one row or of many."""
+class Jumps(NamedTuple):
+    """The parts of one row or of many, in a run whose states may jump.
+
+    Attributes:
+        values: Those at the step's end.
+        before: Those just before its first jump.
+        after: Those just after its last.
+        counts: How often each event fired in it.
+        shares: The shares of the step at which each did, for as many firings as there is room for.
+    """
 
     values: Float[Array, "... value"]
     before: Float[Array, "... value"]
@@ -31,15 +37,9 @@ class Columns(NamedTuple):
     shares: Float[Array, "... firing event"]
 
     @classmethod
-    def of(cls, language: Language, rows: Float[Array, "... column"]) -> "Columns":
-        width, events = len(language.places), len(language.events)
-        *parts, shares = jnp.split(rows, [width, 2 * width, 3 * width, 3 * width + events], -1)
-        return cls._make([*parts, shares.reshape(*rows.shape[:-1], -1, events)])
-
-    @classmethod
     def at_one_time(
         cls, values: Row, before: Row, after: Row, counts: Array, share: Array | int, room: int
-    ) -> "Columns":
+    ) -> "Jumps":
         """Return those of a step whose events all fire at one share, with room for so many."""
         shares = jnp.where(np.arange(room)[:, None] < counts, share, SILENT)
         return cls(values, before, after, counts.astype(values.dtype), shares.astype(values.dtype))
@@ -91,15 +91,75 @@ class Sides(NamedTuple):
     after: Rows
 
 
-def can_jump(problem: Problem) -> bool:
-    """Say whether the states may jump between two steps. A map has no time there."""
-    return bool(problem.model.language.events) and problem.scheme.flow
+class RowLayout(NamedTuple):
+    """What a run's rows hold.
+
+    Attributes:
+        width: The number of values.
+        jump_sources: The number of events whose jumps are recorded after those.
+        is_flow: Whether the scheme samples a continuous solution.
+        is_map: Whether there is no time between the steps all the same, at this dt.
+    """
+
+    width: int
+    jump_sources: int = 0
+    is_flow: bool = True
+    is_map: Truth | bool = False
+
+    def jumps(self, rows: Float[Array, "... column"]) -> Jumps | None:
+        """Return the parts of some rows, or None if they record no jumps."""
+        if not self.jump_sources:
+            return None
+        ends = [self.width, 2 * self.width, 3 * self.width, 3 * self.width + self.jump_sources]
+        *parts, shares = jnp.split(rows, ends, axis=-1)
+        return Jumps._make([*parts, shares.reshape(*rows.shape[:-1], -1, self.jump_sources)])
 
 
-def jump_sides(problem: Problem, rows: Rows) -> Sides | None:
-    """Return the sides of the jumps in some rows, or None if the problem cannot have any."""
-    if not can_jump(problem):
-        return None
-    columns = Columns.of(problem.model.language, rows)
-    columns = columns._replace(counts=columns.counts * ~is_map(problem))
-    return Sides(columns.jumped, columns.share.astype(float), *columns.sides)
+class Segment(NamedTuple):
+    """The rows of consecutive steps."""
+
+    steps: Steps
+    rows: Rows
+    layout: RowLayout
+
+    @property
+    def values(self) -> Rows:
+        """The values at the end of each step."""
+        return self.rows[:, : self.layout.width]
+
+    @property
+    def jumps(self) -> Jumps | None:
+        """The record of each step's events, if the run has one."""
+        return self.layout.jumps(self.rows)
+
+    @property
+    def sides(self) -> Sides | None:
+        """The values beside each jump, if there may be any. A map is never at those."""
+        if not self.layout.is_flow or not (jumps := self.jumps):
+            return None
+        jumps = jumps._replace(counts=jnp.where(self.layout.is_map, 0, jumps.counts))
+        return Sides(jumps.jumped, jumps.share.astype(float), *jumps.sides)
+
+    def of_values(self, values: Rows) -> "Segment":
+        """Return the same steps with other values, and no record of jumps."""
+        layout = self.layout._replace(width=values.shape[-1], jump_sources=0)
+        return Segment(self.steps, values, layout)
+
+    def at(self, positions: Float[Array, " time"]) -> Rows:
+        """Return the dense output, at times that are counted in steps from the first row.
+
+        It is Lagrange's cubic through four rows. Near a jump, lines to and from it take its place.
+        """
+        count, width, dtype = len(self.rows) - 1, self.layout.width, self.rows.dtype
+        # The first step at or after the time ends the cubic, so a later blow-up cannot reach it.
+        following = jnp.ceil(positions - _ON_A_STEP).astype(jnp.int32)
+        first = jnp.clip(following - 3, 0, count - 3)
+        weights = jnp.stack(lagrange_weights(positions - first - 1), axis=1)
+        around = self.rows[first[:, None] + jnp.arange(4)]
+        cubics = (weights[..., None] * around[..., :width]).sum(axis=1)
+        last = jnp.clip(following, 1, count)
+        near, own = self.layout.jumps(around), self.layout.jumps(self.rows[last])
+        if not (near and own):
+            return cubics.astype(dtype)
+        lines = own.within(self.rows[last - 1, :width], positions - last + 1)
+        return jnp.where(near.jumped[:, 1:].any(axis=1, keepdims=True), lines, cubics).astype(dtype)

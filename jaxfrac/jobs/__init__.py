@@ -20,7 +20,7 @@ from jaxfrac.ensembles.members import read_members
 from jaxfrac.ensembles.place import Place, read_place
 from jaxfrac.ensembles.preparing import prepared
 from jaxfrac.problem import altered
-from jaxfrac.problem.features import Feature, refuse
+from jaxfrac.problem.feature import refuse
 from jaxfrac.problem.problem import checked
 
 _Result = TypeVar("_Result")
@@ -45,6 +45,9 @@ class Job(NamedTuple):
     report: Callable[[Any], Iterable[str]]
     needs_grid: str
     draws: bool
+    fixes_order: bool
+    reports_warnings: bool
+    shows_runs: bool
 
     @property
     def parameters(self) -> list[inspect.Parameter]:
@@ -66,14 +69,15 @@ class Job(NamedTuple):
         shares = self.sweeps or self.draws
         place = dataclasses.replace(place, backend=backend) if shares else Place(backend)
         members = read_members(problem, *varied)
-        if self.picture == "eigenvalues":  # It needs the order's value.
+        if self.fixes_order:
             problem = altered(problem, formulas=problem.formulas._replace(order=()))
         batch = Batch(self.name, prepared(problem, members), members, place)
         if not self.steps:
             advice = (
                 "It serves Caputo equations of fixed orders. jf.lyapunov and jf.regimes take this."
             )
-            refuse([x for x in problem.features if x != Feature.DELAY], self.name, advice)
+            unknown = (x for x in problem.features if not x.has_characteristic_matrix)
+            refuse(unknown, self.name, advice)
         if problem.scheme.adapts and self.needs_grid:
             raise InputError(
                 f"{self.name} cannot work to a tolerance: {self.needs_grid}. Give dt and a scheme "
@@ -86,12 +90,14 @@ class Job(NamedTuple):
             )
         work = self.prepare(batch, **arguments)
 
+        if problem.formulas.kernel.is_power_law or self.reports_warnings:
+            return work
+
         def told() -> object:
             warn_of_first_jump(problem, members, stacklevel=4)
             return work()
 
-        # A fit tells of the jump at the values that it finds.
-        return told if Feature.KERNEL in problem.features and self.picture != "fit" else work
+        return told
 
 
 _JOBS: dict[str, Job] = {}
@@ -117,6 +123,9 @@ def job(
     steps: bool = True,
     needs_grid: str = "it looks at each step of a grid",
     draws: bool = False,
+    fixes_order: bool = False,
+    reports_warnings: bool = False,
+    shows_runs: bool = False,
 ) -> Callable[[Callable[..., Callable[[], _Result]]], Callable[..., _Result]]:
     """Make a job of a function that takes a `Batch`, checks its arguments and returns its work.
 
@@ -128,12 +137,14 @@ def job(
         steps: Whether it runs the problem. If not, it has no kernel to fuse.
         needs_grid: Why it cannot take a problem with a tolerance, or "" if it can.
         draws: Whether it makes members of its own, and so takes a cluster and a checkpoint.
+        fixes_order: Whether it needs the value of an order that was given by a formula.
+        reports_warnings: Whether its report has its warnings, which are about what it has found.
+        shows_runs: Whether its result is whole runs, whose error a study can estimate.
     """
 
     def declare(prepare: Callable[..., Callable[[], _Result]]) -> Callable[..., _Result]:
-        declared = Job(
-            name or prepare.__name__, prepare, picture, sweeps, steps, report, needs_grid, draws
-        )
+        traits = sweeps, steps, report, needs_grid, draws, fixes_order, reports_warnings, shows_runs
+        declared = Job(name or prepare.__name__, prepare, picture, *traits)
         _JOBS[declared.name] = declared
         places = ("device", "client", "checkpoint")[: 3 if sweeps or draws else 1]
         problem = inspect.Parameter("problem", inspect.Parameter.POSITIONAL_OR_KEYWORD)

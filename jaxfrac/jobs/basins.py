@@ -15,9 +15,9 @@ from jaxfrac.analysis.attractors.basins import attractors
 from jaxfrac.analysis.attractors.exponents import PARTS
 from jaxfrac.analysis.attractors.limit_sets import tangent_escapes
 from jaxfrac.analysis.equilibria.roots import Flags
-from jaxfrac.ensembles import Batch, Kernel, Members, Work, settings_key, version_at_jumps
+from jaxfrac.ensembles import Batch, MemberProgram, Members, Work, settings_key, version_at_jumps
 from jaxfrac.ensembles.datasets import Variables, check_names
-from jaxfrac.ensembles.preparing import check_reach
+from jaxfrac.ensembles.preparing import check_span
 from jaxfrac.jobs import get, job
 from jaxfrac.observers.saved_steps import saves_after
 from jaxfrac.observers.statistics import outline
@@ -64,17 +64,17 @@ def basins(
     check_names(states, ["basin", "attractor", "share"])
     check_names(states, [x + ending for x in states for ending in ("_low", "_high")])
     saves = saves_after(transient, keep, 2)
-    check_reach(problem, grid, saves.last)
+    check_span(problem, grid, saves.last)
     if not 0 < as_number("tolerance", tolerance) < 1:
         raise InputError(f"tolerance is a share, so it must lie in (0, 1), not {tolerance}.")
     check_output(grid.size * len(states) * 200, "Sweep fewer values")
-    kernel = Kernel(outline, saves)
-    work = Work("basins", kernel, key=settings_key(kernel), version=version_at_jumps(problem))
+    program = MemberProgram(outline, saves)
+    work = Work("basins", program, key=settings_key(program), version=version_at_jumps(problem))
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, saves.last)
-        halves, failed_at = batch.run(work)
-        halves = halves.reshape(grid.size, 2, 3, -1).astype(float)
+        result = batch.results(work)
+        halves = result.value[0].reshape(grid.size, 2, 3, -1).astype(float)
         unstable = functools.partial(_unstable, batch, saves.last)
         basin, outlines = attractors(problem, grid, saves, halves, float(tolerance), unstable)
         arguments = {"transient": saves.first - 1, "keep": saves.size, "tolerance": tolerance}
@@ -83,7 +83,7 @@ def basins(
         found = {"share": np.bincount(basin[basin >= 0], minlength=len(outlines)) / grid.size}
         for i, state in enumerate(states):
             found |= {state + end: outlines[:, k, i] for k, end in enumerate(_STATISTICS)}
-        data = batch.dataset(arguments, variables, failed_at, coords)
+        data = batch.dataset(arguments, variables, result, coords)
         return data.assign({name: ("attractor", values) for name, values in found.items()})
 
     return run

@@ -11,12 +11,13 @@ import xarray as xr
 
 from jaxfrac._common.errors import InputError, located, one_of, true_or_false
 from jaxfrac._common.limits import check_output
-from jaxfrac._common.types import ByMember
+from jaxfrac._common.types import Tree
+from jaxfrac._common.warnings import IncompleteWarning
 from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
 from jaxfrac.analysis.attractors.warm_start import DIRECTIONS, check_warm_start, follow
-from jaxfrac.ensembles import Batch, Kernel, Tile, Work
+from jaxfrac.ensembles import Batch, MemberProgram, Tile, Work
 from jaxfrac.ensembles.datasets import by_state, check_names, failures
-from jaxfrac.ensembles.preparing import check_reach
+from jaxfrac.ensembles.preparing import check_span
 from jaxfrac.jobs import job
 from jaxfrac.observers.formulas import Formula, bound, read_formula
 from jaxfrac.observers.peaks_and_sections import diagram, settled
@@ -70,15 +71,15 @@ def bifurcation(
     if true_or_false("warm_start", warm_start):
         check_warm_start(problem, grid)
         check_names([*problem.model.states, *grid.knobs], ["direction"])
-    check_reach(problem, grid, saves.last * (2 * grid.shape[-1] if warm_start else 1))
-    kernel = Kernel(settled, saves, output=saves.size * states)
+    check_span(problem, grid, saves.last * (2 * grid.shape[-1] if warm_start else 1))
+    program = MemberProgram(settled, saves, output=saves.size * states)
     remedy = "Lower keep, or sweep fewer values"
     if points != "states":  # A flow is given room for a point in 16 steps, and more if it needs it.
         room = max(1024, saves.size // 16) if problem.scheme.flow else saves.size
         room = min(room, saves.size // 2)
-        kernel = Kernel(diagram, (saves, height, room), output=room * states)
-    check_output(32 * kernel.output, "Look at fewer steps")
-    each = (kernel.output if points == "states" else states) * problem.dtype.itemsize
+        program = MemberProgram(diagram, (saves, height, room), output=room * states)
+    check_output(32 * program.output, "Look at fewer steps")
+    each = (program.output if points == "states" else states) * problem.dtype.itemsize
     if points != "states" or warm_start:
         check_output(grid.size * each * (1 + warm_start), remedy)
     stream = points == "states" and not warm_start and batch.place.will_stream(grid, each, remedy)
@@ -86,23 +87,24 @@ def bifurcation(
     wraps = height and Switches(bound(problem, height), problem.t0, problem.y0).wrap
     key = (saves, height), (), (points, problem.scheme.flow, warm_start, *["wraps"] * bool(wraps))
     lead = functools.partial(_states if points == "states" else _points, warm_start)
-    work = Work("bifurcation", kernel, lead, key=key)
+    work = Work("bifurcation", program, lead, key=key)
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, saves.last)
         coords = {"direction": DIRECTIONS} if warm_start else {}
-        found = follow(batch, work, saves.last) if warm_start else batch.run(work, stream)
-        values, failed_at, *report = found
-        if points == "section" and (failed_at < 0).any() and np.isnan(values).all():
+        result = follow(batch, work, saves.last) if warm_start else batch.results(work, stream)
+        (values,) = result.value
+        if points == "section" and result.ok.any() and np.isnan(values).all():
             warnings.warn(
                 "no orbit rises through the section, so the diagram is empty. Move it, swap its "
                 "sides if the orbits fall through it, or raise keep.",
+                IncompleteWarning,
                 stacklevel=3,
             )
         arguments = {"transient": saves.first - 1, "keep": saves.size, "points": points}
         arguments |= {"section": section, "warm_start": warm_start}
         variables = by_state(problem, (*coords, "sample"), values)
-        variables |= failures(failed_at, *report, dims=tuple(coords))
+        variables |= failures(result, dims=tuple(coords))
         return batch.dataset(arguments, variables, None, coords)
 
     return run
@@ -128,15 +130,16 @@ def _read_points(problem: Problem, points: object, section: object) -> tuple[str
         return "section", read_formula(problem, text)
 
 
-def _states(with_last: bool, tile: Tile, kernel: Kernel) -> list[ByMember]:
-    values, *ending = tile.run(kernel)
-    return [values, *ending, *[values[:, -1]] * with_last]
+def _states(with_last: bool, tile: Tile, program: MemberProgram) -> Tree:
+    result = tile.run(program)
+    return (result, result.value[:, -1]) if with_last else result
 
 
-def _points(with_last: bool, tile: Tile, kernel: Kernel) -> list[ByMember]:
-    (values, count, last), *ending = tile.run(kernel)
-    saves, height, room = kernel.settings
-    if count.max() > room:
-        roomy = dataclasses.replace(kernel, settings=(saves, height, saves.size // 2))
-        (values, count, last), *ending = tile.run(roomy)
-    return [values[:, : max(count.max(), 1)].copy(), *ending, *[last] * with_last]
+def _points(with_last: bool, tile: Tile, program: MemberProgram) -> Tree:
+    result = tile.run(program)
+    saves, height, room = program.settings
+    if result.value.number.max() > room:
+        result = tile.run(dataclasses.replace(program, settings=(saves, height, saves.size // 2)))
+    values, number, last = result.value
+    result = result.with_value(values[:, : max(number.max(), 1)].copy())
+    return (result, last) if with_last else result

@@ -8,14 +8,14 @@ import xarray as xr
 from jaxfrac._common.errors import InputError, located, true_or_false, whole_number
 from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
 from jaxfrac.analysis.stability.criteria import common_order
-from jaxfrac.ensembles import Batch, Kernel, Work, settings_key, version_at_jumps
-from jaxfrac.ensembles.datasets import Variables, check_names, failures
-from jaxfrac.ensembles.preparing import check_reach
+from jaxfrac.ensembles import Batch, MemberProgram, Work, settings_key, version_at_jumps
+from jaxfrac.ensembles.datasets import Variables, check_names
+from jaxfrac.ensembles.preparing import check_span
 from jaxfrac.jobs import job
 from jaxfrac.observers.formulas import Formula, read_formula
 from jaxfrac.observers.invariants import Claims, violations
 from jaxfrac.problem import Problem
-from jaxfrac.problem.features import EVENTS, Feature, refuse
+from jaxfrac.problem.feature import refuse
 from jaxfrac.problem.views import steps_to_run
 
 
@@ -64,7 +64,7 @@ def check(
     """
     problem, grid, steps = batch.problem, batch.members, steps_to_run(batch.problem)
     check_names(grid.knobs, ("claim", "holds", "violated_at"))
-    check_reach(problem, grid, steps)
+    check_span(problem, grid, steps)
     true_or_false("positive", positive)
     if whole_number("transient", transient, 0) > steps:
         raise InputError(f"transient is {transient}, but the run has only {steps} steps.")
@@ -77,15 +77,9 @@ def check(
         names.append("lyapunov_function")
         function = _formula(problem, "lyapunov_function", lyapunov_function, truth=False)
         orders, advice = grid.by_state(problem, "order"), "Give its bound as a region."
-        fractional = EVENTS * any(np.any(order != 1) for order in orders)
-        refuse(
-            problem.features,
-            "a Lyapunov function",
-            advice,
-            Feature.KERNEL,
-            Feature.VARIABLE,
-            *fractional,
-        )
+        of_order_1 = all(np.all(order == 1) for order in orders)
+        unfit = (x for x in problem.features if not x.allows_lyapunov_function(of_order_1))
+        refuse(unfit, "a Lyapunov function", advice)
         if problem.scheme.memory and (common_order(orders, "a Lyapunov function") > 1).any():
             raise InputError("a Lyapunov function can be tested only at orders up to 1.")
     if not names or len(set(names)) < len(names):
@@ -94,19 +88,20 @@ def check(
         )
     formulas = tuple(_formula(problem, name, text, truth=True) for name, text in regions.items())
     claims = Claims(steps, positive, formulas, function)
-    kernel = Kernel(violations, claims, (np.int32(transient),))
-    work = Work("check", kernel, key=settings_key(kernel), version=version_at_jumps(problem))
+    program = MemberProgram(violations, claims, (np.int32(transient),))
+    work = Work("check", program, key=settings_key(program), version=version_at_jumps(problem))
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, steps)
-        violated_at, *ending = batch.run(work)
+        result = batch.results(work)
+        (violated_at,) = result.value
         variables: Variables = {
             "holds": (("claim",), violated_at < 0),
             "violated_at": (("claim",), violated_at.astype(int)),
         }
         arguments = {"positive": positive, "region": region, "transient": transient}
         arguments["lyapunov_function"] = lyapunov_function
-        return batch.dataset(arguments, variables | failures(*ending), None, {"claim": names})
+        return batch.dataset(arguments, variables, result, {"claim": names})
 
     return run
 

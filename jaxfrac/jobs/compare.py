@@ -20,14 +20,15 @@ from jaxfrac.ensembles.datasets import (
     padded_times,
 )
 from jaxfrac.ensembles.preparing import prepared
+from jaxfrac.integrate.result import Result
 from jaxfrac.jobs import job
 from jaxfrac.jobs.solve import solving
 from jaxfrac.observers.trajectory import defined_names
-from jaxfrac.problem.features import Feature
+from jaxfrac.problem.feature import jump_sources
 from jaxfrac.problem.views import steps_to_run
 
 
-@job("runs", sweeps=False, needs_grid="")
+@job("runs", sweeps=False, needs_grid="", shows_runs=True)
 def compare(batch: Batch, variants: object, save_every: int = 1) -> Callable[[], xr.Dataset]:
     """Solve variants of a problem that a sweep cannot give, to draw them on one axis.
 
@@ -46,7 +47,7 @@ def compare(batch: Batch, variants: object, save_every: int = 1) -> Callable[[],
     """
     problem = batch.problem
     names = [*problem.model.states, *(defined := defined_names(problem))]
-    check_names(names, ["variant", *FIRINGS * bool(problem.model.language.events)])
+    check_names(names, ["variant", *(FIRINGS if jump_sources(problem) else ())])
     labelled = read_variants(variants)
     runs, problems = [], []
     for label, changes in labelled.items():
@@ -62,9 +63,9 @@ def compare(batch: Batch, variants: object, save_every: int = 1) -> Callable[[],
                 batch._replace(problem=prepared(one, batch.members)), steps_to_run(one)
             ):
                 break
-        if Feature.KERNEL not in problem.features:  # Or else the job has told of it.
-            for one in [x for x in problems if Feature.KERNEL in x.features][:1]:
-                warn_of_first_jump(one, batch.members, stacklevel=5)
+        others = [one for one in problems if not one.formulas.kernel.is_power_law]
+        if others and problem.formulas.kernel.is_power_law:  # Or else the job has told of it.
+            warn_of_first_jump(others[0], batch.members, stacklevel=5)
         solutions = [variant() for variant in runs]
         values = np.full((len(runs), max(len(s.t) for s in solutions), 1 + len(names)), np.nan)
         for row, solution in zip(values, solutions, strict=True):
@@ -73,7 +74,7 @@ def compare(batch: Batch, variants: object, save_every: int = 1) -> Callable[[],
             )
         dims, failed_at = ("variant", "sample"), np.array([s.failed_at for s in solutions])
         variables = by_state(problem, dims, values[..., 1:], names)
-        if problem.model.language.events:
+        if jump_sources(problem):
             counts = np.array([list(map(len, s.events)) for s in solutions], np.int32)
             times = [
                 padded_times(list(map(np.asarray, s.events)), max(counts.max(), 1))
@@ -83,7 +84,8 @@ def compare(batch: Batch, variants: object, save_every: int = 1) -> Callable[[],
         taken = [s.steps_taken for s in solutions]
         steps = [one.steps if n is None else n for n, one in zip(taken, problems, strict=True)]
         report = np.array([[s.status for s in solutions], steps])
-        variables |= failures(failed_at, *report[: 2 * adapts], dims=dims[:1])
+        ending = Result(None, failed_at, *report) if adapts else Result(None, failed_at)
+        variables |= failures(ending, dims=dims[:1])
         coords = {"variant": [str(label) for label in labelled], "t": (dims, values[..., 0])}
         arguments = {"variants": labelled, "save_every": save_every}
         return batch.dataset(arguments, variables, None, coords)

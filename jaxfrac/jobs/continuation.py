@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfrac._common.errors import InputError, listed
+from jaxfrac._common.warnings import AccuracyWarning, IncompleteWarning
 from jaxfrac.analysis.continuation import seed_values
 from jaxfrac.analysis.continuation.curves import Curve
 from jaxfrac.analysis.continuation.pseudo_arclength import reversed_, traced
@@ -123,6 +124,7 @@ def _followed(
         warnings.warn(
             f"a branch could not be followed past {knob} = {listed(dict.fromkeys(stops), 6)}. "
             "There f or a conserved total may jump, or f may leave its domain or lose its digits.",
+            IncompleteWarning,
             stacklevel=4,
         )
     inside = seed_values.is_inside(points.x, box)
@@ -130,7 +132,7 @@ def _followed(
     runs = np.split(np.arange(len(inside)), cuts)
     lines = [points.pick(rows) for rows in runs if inside[rows[0]] and len(rows) > 1]
     if text := scheme_warning(curve, lines, high - low):
-        warnings.warn(text, stacklevel=4)
+        warnings.warn(text, AccuracyWarning, stacklevel=4)
     return lines, special
 
 

@@ -14,7 +14,8 @@ from jaxfrac.backends.choice import Choice
 from jaxfrac.ensembles import Batch
 from jaxfrac.ensembles.datasets import by_state, check_names
 from jaxfrac.ensembles.members import Members, read_members
-from jaxfrac.ensembles.preparing import check_reach
+from jaxfrac.ensembles.preparing import check_span
+from jaxfrac.integrate.result import Result
 from jaxfrac.jobs import job
 from jaxfrac.jobs.solve import solving
 from jaxfrac.language.expressions import Expression
@@ -86,7 +87,7 @@ def convergence(
     with located("exact"):
         truth = None if exact is None else _exact_values(problem, exact, end)
     sizes = (end - problem.t0) / counts
-    check_reach(problem, batch.members, steps)
+    check_span(problem, batch.members, steps)
 
     def run() -> xr.Dataset:
         pairs = zip(sizes, counts, strict=True)
@@ -107,7 +108,9 @@ def convergence(
         arguments = {"exact": exact, "t_end": end}
         swept = batch._replace(members=Members({Knob("dt"): sizes}))
         against = "a tolerance" if by_tolerance else "the finest run"
-        return swept.dataset(arguments, variables, failed_at).assign_attrs(reference=against)
+        return swept.dataset(arguments, variables, Result(None, failed_at)).assign_attrs(
+            reference=against
+        )
 
     return run
 

@@ -8,7 +8,7 @@ from jaxfrac.analysis.stability.classification import nearest, read_near
 from jaxfrac.analysis.stability.critical_step import CriticalStep, lost_at
 from jaxfrac.ensembles import Batch
 from jaxfrac.jobs import job
-from jaxfrac.problem.features import refuse
+from jaxfrac.problem.feature import altering, refuse
 
 
 @job(
@@ -17,6 +17,7 @@ from jaxfrac.problem.features import refuse
     steps=False,
     report=lambda step: [f"Critical step: {step!r}"],
     needs_grid="it finds the step at which a scheme on a grid goes wrong",
+    fixes_order=True,
 )
 def critical_step(batch: Batch, near: object = None) -> Callable[[], CriticalStep]:
     """Return the step size at which the scheme loses the equilibrium nearest to `near`.
@@ -31,7 +32,7 @@ def critical_step(batch: Batch, near: object = None) -> Callable[[], CriticalSte
         0.5 (flip)
     """
     problem, point = batch.problem, read_near(batch.problem, near)
-    refuse(problem.features, "critical_step", "jf.lyapunov and jf.regimes take it, along dt too.")
+    refuse(altering(problem), "critical_step", "jf.lyapunov and jf.regimes take it, along dt too.")
     name = problem.scheme.name
     if problem.scheme.iterates:
         raise InputError(

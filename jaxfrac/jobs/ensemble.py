@@ -10,20 +10,22 @@ import xarray as xr
 
 from jaxfrac._common.errors import one_of
 from jaxfrac._common.limits import check_output
-from jaxfrac._common.types import ByMember, Tree
+from jaxfrac._common.warnings import IncompleteWarning
 from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
-from jaxfrac.ensembles import Batch, Kernel, Members, Tile, Work, settings_key
-from jaxfrac.ensembles.datasets import FIRINGS, by_state, check_names, failures, of_firings
-from jaxfrac.ensembles.preparing import check_reach
+from jaxfrac.ensembles import Batch, MemberProgram, Members, Tile, Work, settings_key
+from jaxfrac.ensembles.datasets import FIRINGS, by_state, check_names, of_firings
+from jaxfrac.ensembles.preparing import check_span
+from jaxfrac.features.events.log import first_room, with_all_times
+from jaxfrac.integrate.result import Result
 from jaxfrac.integrate.status import Status
 from jaxfrac.jobs import job
-from jaxfrac.observers.event_log import first_room, with_all_times
 from jaxfrac.observers.saved_steps import Saves, record, saves_for
-from jaxfrac.observers.trajectory import course, defined_names
+from jaxfrac.observers.trajectory import defined_names, trajectory
 from jaxfrac.problem import Problem
+from jaxfrac.problem.feature import altering, jump_sources
 
 
-@job("runs", needs_grid="")
+@job("runs", needs_grid="", shows_runs=True)
 def ensemble(batch: Batch, *, save_every: int = 1, save: str = "all") -> Callable[[], xr.Dataset]:
     """Run a problem for many values of its knobs.
 
@@ -49,65 +51,69 @@ def ensemble(batch: Batch, *, save_every: int = 1, save: str = "all") -> Callabl
     save = one_of("a way to save", save, ("all", "final"))
     if save == "final":
         saves = Saves(saves.last, 1, saves.last)
-    check_reach(problem, grid, saves.last)
-    names, events = [*problem.model.states, *defined_names(problem)], problem.model.language.events
-    check_names([*names, *grid.knobs], FIRINGS * bool(events))
-    kernel = Kernel(record, saves, output=saves.size * len(problem.y0))
-    lead: Callable[[Tile, Kernel], list[ByMember]] = _final if save == "final" else Tile.run
-    if problem.features or problem.model.language.define:
+    check_span(problem, grid, saves.last)
+    names, events = [*problem.model.states, *defined_names(problem)], jump_sources(problem)
+    check_names([*names, *grid.knobs], FIRINGS if events else ())
+    program = MemberProgram(record, saves, output=saves.size * len(problem.y0))
+    lead: Callable[[Tile, MemberProgram], Result] = _final if save == "final" else Tile.run
+    if altering(problem) or problem.model.language.define:
         room = first_room(problem, saves.last)
-        kernel = Kernel(
-            course, (saves, room), output=saves.size * (len(names) + 1) + room * len(events)
+        program = MemberProgram(
+            trajectory, (saves, room), output=saves.size * (len(names) + 1) + room * events
         )
         lead = functools.partial(_held, names, save == "final")
-    work = Work("ensemble", kernel, lead, key=settings_key(kernel))
-    check_output(32 * kernel.output, "Raise save_every")
+    work = Work("ensemble", program, lead, key=settings_key(program))
+    check_output(32 * program.output, "Raise save_every")
     remedy = 'Raise save_every, use save="final", or sweep fewer values'
-    stream = batch.place.will_stream(grid, kernel.output * problem.dtype.itemsize, remedy)
+    stream = batch.place.will_stream(grid, program.output * problem.dtype.itemsize, remedy)
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, saves.last)
-        values, *ending = batch.run(work, stream)
-        fired = [ending.pop(0) for _ in range(3 * bool(events))]
+        result = batch.results(work, stream)
+        values, *log = result.value
         if save == "final":
             variables, coords = by_state(problem, (), values, names), None
         else:
             dim, coords = _times(problem, grid, saves.steps())
             variables = by_state(problem, (dim,), values, names)
-        if events:
-            variables |= of_firings(fired[0], fired[1], listed=save == "all")
-            if fired[2].any():
-                failed = f"in {fired[2].any(axis=-1).sum():,} of {grid.size:,} members"
-                warnings.warn(f"{failed}, {Status.ENDLESS_EVENT!s}", stacklevel=4)
+        if log:
+            times, counts, endless = log
+            variables |= of_firings(times, counts, listed=save == "all")
+            if endless.any():
+                failed = f"in {endless.any(axis=-1).sum():,} of {grid.size:,} members"
+                warnings.warn(
+                    f"{failed}, {Status.ENDLESS_EVENT!s}", IncompleteWarning, stacklevel=4
+                )
         arguments = {"save_every": saves.every, "save": save}
-        return batch.dataset(arguments, variables | failures(*ending), None, coords)
+        return batch.dataset(arguments, variables, result, coords)
 
     return run
 
 
-def _final(tile: Tile, kernel: Kernel) -> list[ByMember]:
-    values, *ending = tile.run(kernel)
-    return [values[:, 0], *ending]
+def _final(tile: Tile, program: MemberProgram) -> Result:
+    result = tile.run(program)
+    return result.with_value(result.value[:, 0])
 
 
-def _held(names: list[str], final: bool, tile: Tile, kernel: Kernel) -> list[ByMember]:
-    """Return the named values, then any events' times, counts and endlessness, then the end."""
-    saves, room = kernel.settings
+def _held(names: list[str], final: bool, tile: Tile, program: MemberProgram) -> Result:
+    """Return the named values, then any events' times, counts and endlessness."""
+    saves, room = program.settings
 
-    def attempt(problem: Problem, room: int) -> Tree:
-        roomier = dataclasses.replace(kernel, settings=(saves, room))
+    def attempt(problem: Problem, room: int) -> Result:
+        roomier = dataclasses.replace(program, settings=(saves, room))
         return tile._replace(problem=problem).run(roomier)
 
     if final and not tile.problem.scheme.adapts:  # The counts alone need no room.
-        found, *ending = attempt(tile.problem, room)
+        result = attempt(tile.problem, room)
     else:
-        found, *ending = with_all_times(attempt, tile.problem, room)
+        result = with_all_times(attempt, tile.problem, room)
+    found = result.value
     values = np.dstack([found.y, *(found.defined[name] for name in names[found.y.shape[-1] :])])
-    log = found.firings
-    fired = [log.times, log.number, log.endless] if log else []
-    if fired:
-        fired[0] = fired[0][:, : 1 if final else max(fired[1].max(), 1)].copy()
-    return [values[:, 0] if final else values, *fired, *ending]
+    arrays = [values[:, 0] if final else values]
+    if log := found.event_log:
+        listed = 1 if final else max(log.number.max(), 1)
+        arrays += [log.times[:, :listed].copy(), log.number, log.endless]
+    return result.with_value(arrays)
 
 
 def _times(problem: Problem, grid: Members, steps: np.ndarray) -> tuple[str, dict[str, object]]:

@@ -8,7 +8,14 @@ from jaxfrac.ensembles import Batch
 from jaxfrac.jobs import job
 
 
-@job("eigenvalues", sweeps=False, steps=False, report=lambda found: [str(found)], needs_grid="")
+@job(
+    "eigenvalues",
+    sweeps=False,
+    steps=False,
+    report=lambda found: [str(found)],
+    needs_grid="",
+    fixes_order=True,
+)
 def equilibria(batch: Batch, box: object = None) -> Callable[[], Equilibria]:
     """Return the problem's equilibria, or for the scheme "map" its fixed points.
 

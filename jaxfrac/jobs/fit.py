@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfrac._common.errors import InputError, one_of, whole_number
 from jaxfrac._common.limits import check_output
+from jaxfrac._common.warnings import FitWarning
 from jaxfrac.analysis.accuracy.first_jump import first_jump
 from jaxfrac.analysis.accuracy.large_steps import large_step
 from jaxfrac.derivatives.saltation import hidden_switch_warning
@@ -26,7 +27,7 @@ from jaxfrac.inference.verdicts import aic, curves_of, noise_note, out_of_scale
 from jaxfrac.jobs import job
 
 
-@job("fit", sweeps=False, report=lambda found: [str(found)], needs_grid="")
+@job("fit", reports_warnings=True, sweeps=False, report=lambda found: [str(found)], needs_grid="")
 def fit(
     batch: Batch,
     data: object,
@@ -129,7 +130,7 @@ def fit(
             doubts.extend(itertools.islice(filter(None, texts), 1))
         doubts.extend(filter(None, [first_jump(next(iter(problems.values())), batch.members)]))
         for text in doubts:
-            warnings.warn(text, stacklevel=3)
+            warnings.warn(text, FitWarning, stacklevel=3)
         names, first = unknowns.names, next(iter(problems.values()))
         return Fit(
             values=dict(zip(names, best.values.tolist(), strict=True)),

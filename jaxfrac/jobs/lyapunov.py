@@ -14,14 +14,15 @@ from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
 from jaxfrac.analysis.attractors.exponents import PARTS, estimates, with_uneven_marks
 from jaxfrac.derivatives.saltation import hidden_switch_warning
 from jaxfrac.derivatives.tangents import Tangents, exponents
-from jaxfrac.ensembles import Batch, Kernel, Members, Tile, Work
+from jaxfrac.ensembles import Batch, MemberProgram, Members, Tile, Work
 from jaxfrac.ensembles.datasets import Variables, check_names
-from jaxfrac.ensembles.preparing import check_reach
+from jaxfrac.ensembles.preparing import check_span
 from jaxfrac.ensembles.work import padded
+from jaxfrac.features.delays.lengths import delays_of
+from jaxfrac.integrate.result import Result
 from jaxfrac.jobs import job
 from jaxfrac.problem import Problem
-from jaxfrac.problem.features import Feature, refuse
-from jaxfrac.problem.systems import delays_of
+from jaxfrac.problem.feature import altering, buffer_size, refuse
 from jaxfrac.problem.views import reading
 
 _RUNNING, _MOST_OF_A_DELAY = 200, 64
@@ -74,7 +75,7 @@ def lyapunov(
     parts = min(_RUNNING, steps // PARTS * PARTS) if running else PARTS
     averaged = np.arange(1, parts + 1) * steps // parts
     total = whole_number("transient + steps", transient + steps, 1)
-    check_reach(problem, grid, total)
+    check_span(problem, grid, total)
     check_output(grid.size * 8 * (count * (4 + running * parts) + 3), "Sweep fewer values")
 
     def run() -> xr.Dataset:
@@ -90,7 +91,7 @@ def lyapunov(
         orders = grid.by_state(problem, "order")
         # With memory the past is part of the state, which so has more exponents than there are y.
         finite = bool(restart) or not problem.scheme.memory or sum(x != 1 for x in orders) == 0
-        finite &= not {Feature.HIDDEN, Feature.VARIABLE} & {*problem.features}
+        finite &= not any(feature.adds_dimensions for feature in problem.features)
         complete = finite & (counts == len(orders)) & (_longest_lags(problem, grid) == 0)
         dimension[(dimension == counts) & ~complete] = np.nan
         dt = grid.spread("dt", problem.dt)[..., None]
@@ -106,14 +107,14 @@ def lyapunov(
             coords["averaged"] = averaged
         arguments = {"transient": transient, "steps": steps, "count": count, "memory": memory}
         arguments |= {"interval": interval, "running": running}
-        return batch.dataset(arguments, variables, failed_at, coords)
+        return batch.dataset(arguments, variables, Result(None, failed_at), coords)
 
     return run
 
 
 def _longest_lags(problem: Problem, grid: Members) -> np.ndarray:
     """Return each member's longest delay in steps, in a shape that broadcasts to the grid's."""
-    if Feature.DELAY not in problem.features:
+    if not buffer_size(problem):
         return np.zeros(())
     return grid.each(problem, lambda x: (delays_of(x) / x.dt).max()).reshape(grid.shape)
 
@@ -130,7 +131,7 @@ def _counts(problem: Problem, grid: Members, count: int) -> np.ndarray:
     available = np.minimum(states + past, max(states, _MOST_OF_A_DELAY))
     if count <= available.max():
         return np.minimum(available, count)
-    if Feature.DELAY in problem.features:
+    if buffer_size(problem):
         raise InputError(
             f"count is {count}, but there are {available.max()} to be had: one for each state and "
             f"about one for each step of the longest delay, up to {_MOST_OF_A_DELAY}."
@@ -147,7 +148,7 @@ def _check_run(
             "at least the interval, and thousands are usual."
         )
     if memory == "restart" and problem.scheme.memory:
-        refuse(problem.features, 'memory="restart"', 'Use memory="full".')
+        refuse(altering(problem), 'memory="restart"', 'Use memory="full".')
         if interval is None:
             raise InputError('memory="restart" needs an interval, on which its result depends.')
         if any((order > 1).any() for order in grid.by_state(problem, "order")):
@@ -190,12 +191,12 @@ def _measured(
 
     def measure(members: Members, interval: int, version: int) -> list[ByMember]:
         sizes = 1 + settings.number, len(all_steps) * settings.number
-        kernel = Kernel(exponents, (settings, interval), (all_steps,), *sizes)
+        program = MemberProgram(exponents, (settings, interval), (all_steps,), *sizes)
         lead, key = (
             functools.partial(_estimated, steps, running),
             (settings, (steps, interval), more),
         )
-        work = Work("lyapunov", kernel, lead, key=key, version=version)
+        work = Work("lyapunov", program, lead, key=key, version=version)
         return batch._replace(members=members).run(work)
 
     strained, *found = measure(grid, interval, 1)
@@ -217,7 +218,8 @@ def _measured(
 
 
 def _estimated(
-    marks: Int[np.ndarray, " mark"], running: bool, tile: Tile, kernel: Kernel
+    marks: Int[np.ndarray, " mark"], running: bool, tile: Tile, program: MemberProgram
 ) -> list[ByMember]:
-    (logs, strained), failed_at = tile.run(kernel)
-    return estimates(marks, kernel.shared[0], logs, strained, failed_at)[: 5 + running]
+    result = tile.run(program)
+    logs, strained = result.value
+    return estimates(marks, program.shared[0], logs, strained, result.failed_at)[: 5 + running]

@@ -13,10 +13,11 @@ from jaxfrac.ensembles import Batch, Members
 from jaxfrac.jobs import get, job
 from jaxfrac.jobs.equilibria import equilibria as find_equilibria
 from jaxfrac.problem import Problem
+from jaxfrac.problem.feature import altering
 from jaxfrac.problem.views import is_autonomous, knobs_of_f
 
 
-@job("phase", needs_grid="")
+@job("phase", needs_grid="", shows_runs=True)
 def portrait(
     batch: Batch,
     *,
@@ -34,7 +35,7 @@ def portrait(
     problem, grid = batch.problem, batch.members
     runs = get("ensemble").prepare(batch, save_every=save_every)
     shown = phase_states(states, problem.model.states)
-    one_field = not knobs_of_f(problem, grid.knobs) and not problem.features
+    one_field = not knobs_of_f(problem, grid.knobs) and not altering(problem)
     wanted = true_or_false("equilibria", equilibria) and one_field
 
     def run() -> xr.Dataset:

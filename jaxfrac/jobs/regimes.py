@@ -10,20 +10,21 @@ from jaxfrac._common.errors import whole_number
 from jaxfrac._common.types import ByMember
 from jaxfrac.analysis.attractors import orbits
 from jaxfrac.analysis.attractors.limit_sets import (
-    destinations,
     is_clock,
+    limit_sets,
     may_level_off,
     needs_tangents,
     period_of,
     tangent_escapes,
 )
-from jaxfrac.ensembles import Batch, Kernel, Tile, Work
+from jaxfrac.ensembles import Batch, MemberProgram, Tile, Work
 from jaxfrac.ensembles.datasets import Variables, check_names
 from jaxfrac.ensembles.work import padded
+from jaxfrac.integrate.result import Result
 from jaxfrac.jobs import get, job
 from jaxfrac.observers.saved_steps import saves_after
 from jaxfrac.observers.statistics import MOST_POINTS, stretch
-from jaxfrac.problem.features import Feature
+from jaxfrac.problem.feature import jump_sources
 
 _PARTS = ("regime", "period", "period_time", "uncertainty", "zero_one", "extinct", "state")
 
@@ -67,8 +68,10 @@ def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Data
             is_clock(problem, grid, x) for x, _ in problem.model.language.angles
         )
         phased = [periods] if min(periods) < np.inf else []  # Others keep their checkpoints' names.
-        kernel = Kernel(stretch, (saves, tuple(periods)), output=2 * MOST_POINTS * len(problem.y0))
-        work = Work("regimes", kernel, _described, key=(saves, (), (saves, scheme.flow, *phased)))
+        program = MemberProgram(
+            stretch, (saves, tuple(periods)), output=2 * MOST_POINTS * len(problem.y0)
+        )
+        work = Work("regimes", program, _described, key=(saves, (), (saves, scheme.flow, *phased)))
         largest = exponents().isel(index=0)
         table, extinct, failed_at, last = batch.run(work)
         table = padded(table.reshape(grid.size, -1), len(orbits.Orbit._fields))
@@ -82,16 +85,17 @@ def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Data
             some = batch._replace(members=grid.part(unproven))
             again = some.run(dataclasses.replace(work, name="tori"))[0].reshape(unproven.size, -1)
             regime.flat[unproven[orbits.Orbit(*again.T).torus == 0]] = "undecided"
-        if problem.model.language.events and scheme.memory:  # Remembered jumps make an orbit drift.
+        if jump_sources(problem) and scheme.memory:  # Remembered jumps make an orbit drift.
             fractional = sum(x != 1 for x in grid.by_state(problem, "order")) > 0
             regime[
-                (regime == "quasi-periodic") & (fractional | (Feature.VARIABLE in problem.features))
+                (regime == "quasi-periodic")
+                & (fractional | any(x.varies_order for x in problem.features))
             ] = "undecided"
         loopless = (regime == "undecided") & np.isnan(orbit.zero_one) & (orbit.steady == 0)
         slow = np.flatnonzero((orbit.period == 0) | loopless)
         growing = np.flatnonzero((regime == "diverged") & (failed_at < 0))
         y, gone = last.reshape(grid.size, -1).astype(float), extinct.reshape(grid.size, -1)
-        roots, sides = destinations(problem, grid.part(slow), y[slow], saves.last)
+        roots, sides = limit_sets(problem, grid.part(slow), y[slow], saves.last)
         repels, braked = sides > 0, may_level_off(problem, grid.part(growing), y[growing])
         if needs_tangents(problem, grid):
             repels |= np.ravel(tangent_escapes(growth, error) & (orbit.period == 0))[slow]
@@ -113,14 +117,15 @@ def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Data
         variables["extinct"] = (("state",), gone.reshape(extinct.shape))
         arguments = {"transient": transient, "steps": steps}
         coords = {"state": [*problem.model.states]}
-        return batch.dataset(arguments, variables, failed_at, coords)
+        return batch.dataset(arguments, variables, Result(None, failed_at), coords)
 
     return run
 
 
-def _described(tile: Tile, kernel: Kernel) -> list[ByMember]:
-    found, units, failed_at = tile.run(kernel)
-    problem, window, states = tile.problem, kernel.settings[0], units.shape[1]
+def _described(tile: Tile, program: MemberProgram) -> list[ByMember]:
+    result = tile.run(program)
+    (found, units), failed_at = result.value, result.failed_at
+    problem, window, states = tile.problem, program.settings[0], units.shape[1]
     orders = tile.members.table(problem, "order")
     table = np.column_stack(orbits.describe(found, window))
     table[failed_at >= 0] = orbits.UNKNOWN

@@ -9,11 +9,12 @@ import xarray as xr
 from jaxfrac._common import errors
 from jaxfrac._common.errors import InputError, listed, located
 from jaxfrac._common.limits import check_output
+from jaxfrac._common.warnings import AccuracyWarning, IncompleteWarning
 from jaxfrac.analysis.epidemics.next_generation import FAULTS, Split, reproduction
 from jaxfrac.analysis.equilibria.roots import Equation
 from jaxfrac.analysis.equilibria.search import check_autonomous
 from jaxfrac.analysis.stability.characteristic import linearised
-from jaxfrac.ensembles import Batch, Kernel, Members, Work
+from jaxfrac.ensembles import Batch, MemberProgram, Members, Work
 from jaxfrac.ensembles.datasets import Variables, check_names
 from jaxfrac.jobs import job
 from jaxfrac.observers.formulas import read_formula
@@ -68,14 +69,15 @@ def reproduction_number(
         check_autonomous(problem, grid.knobs)
         chunk = int(np.clip(2**18 // len(problem.y0) ** 2, 1, 2**14))
         key = [*split.new, split.infected, split.knobs], (), ()
-        kernel, version = Kernel(reproduction, split), _version(problem, grid, split)
-        work = Work("reproduction_number", kernel, reproduction, chunk, key, version)
+        program, version = MemberProgram(reproduction, split), _version(problem, grid, split)
+        work = Work("reproduction_number", program, reproduction, chunk, key, version)
         r0, elasticity, y, fault = batch.run(work)
         _tell(problem, grid, fault.reshape(-1, 3))
         if split.knobs and (abs(r0 - 1) < 1e-3).all() and (abs(elasticity) < 1e-3).all():
             warnings.warn(
                 "R0 is 1 whatever the parameters are, as it is when `new` is far larger than any "
                 "term of the equations. Is a factor such as 1/N missing from it?",
+                AccuracyWarning,
                 stacklevel=4,
             )
         variables: Variables = {
@@ -134,4 +136,4 @@ def _tell(problem: Problem, grid: Members, faults: np.ndarray) -> None:
         raise InputError(f"R0 is not defined: {cause}")
     first = listed(f"{knob} = {x[0]:g}" for knob, x in grid.at(wrong[:1]).items())
     message = f"R0 is not defined for {len(wrong):,} of {grid.size:,} members. At {first}, {cause}"
-    warnings.warn(message, stacklevel=5)
+    warnings.warn(message, IncompleteWarning, stacklevel=5)

@@ -9,12 +9,14 @@ import xarray as xr
 
 from jaxfrac._common.errors import InputError, listed, located, one_of, whole_number
 from jaxfrac._common.limits import check_output
+from jaxfrac._common.warnings import AccuracyWarning, IncompleteWarning
 from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
 from jaxfrac.analysis.sensitivity import indices
-from jaxfrac.ensembles import Batch, Kernel, Members, Work, settings_key, version_at_jumps
+from jaxfrac.ensembles import Batch, MemberProgram, Members, Work, settings_key, version_at_jumps
 from jaxfrac.ensembles.datasets import attributes
 from jaxfrac.ensembles.members import read_ranges
-from jaxfrac.ensembles.preparing import check_reach, prepared
+from jaxfrac.ensembles.preparing import check_span, prepared
+from jaxfrac.integrate.result import Result
 from jaxfrac.integrate.status import Status
 from jaxfrac.jobs import job
 from jaxfrac.observers.formulas import read_formula
@@ -101,25 +103,27 @@ def sensitivity(
     design = low + (high - low) * indices.design(method, samples, count, seed)
     members = Members(dict(zip(ends.knobs, design.reshape(-1, count).T.copy(), strict=True)), True)
     problem = prepared(problem, _with_ends(members, ends))
-    check_reach(problem, members, last)
+    check_span(problem, members, last)
     batch = batch._replace(problem=problem, members=members)
     width = len(problem.model.language.places)
-    kernel = Kernel(measured, (formula, measure, saves), output=saves.size * (width + 1))
+    program = MemberProgram(measured, (formula, measure, saves), output=saves.size * (width + 1))
     version = 1 if measure in ("final", "all") else version_at_jumps(problem)
-    work = Work("sensitivity", kernel, key=settings_key(kernel), version=version)
+    work = Work("sensitivity", program, key=settings_key(program), version=version)
 
     def run() -> xr.Dataset:
         warn_of_large_step(batch, last)
-        values, sizes, leaps, failed_at, *report = batch.run(work)
+        result = batch.results(work)
+        values, sizes, leaps = result.value
         if measure == "all" and not np.isfinite(values[:, 0]).all():  # as log(y), from y = 0
             values[:, 0] = np.nan
-        ok = (failed_at < 0) & np.isfinite(values[:, int(measure == "all") :]).all(axis=1)
+        ok = result.ok & np.isfinite(values[:, int(measure == "all") :]).all(axis=1)
         whole = ok.reshape(copies, samples).all(axis=0)
-        _tell_of_failures(members, ok, whole, failed_at, report)
+        _tell_of_failures(members, ok, whole, result)
         if problem.scheme.adapts and np.mean(leaps[ok] > 0.2) > 0.1:
             warnings.warn(
                 f"`of` changes so much between points dt = {problem.dt:g} apart that its "
                 f'"{measure}" is not resolved, whatever the tolerance. Give a smaller dt.',
+                AccuracyWarning,
                 stacklevel=4,
             )
         noise = _noise(problem, values[ok], 0 if measure == "time_of_max" else np.median(sizes[ok]))
@@ -147,7 +151,9 @@ def _check_for_r0(problem: Problem, of: object) -> None:
         if name not in (f"{state}_0" for state in model.states):
             raise InputError(f'"{name}" is not a state or a parameter. {_R0_ADVICE}')
         if name == str(of).strip():
-            warnings.warn(f'"{name}" is the start of {name[0]}. {_R0_ADVICE}', stacklevel=5)
+            warnings.warn(
+                f'"{name}" is the start of {name[0]}. {_R0_ADVICE}', IncompleteWarning, stacklevel=5
+            )
 
 
 def _ends(problem: Problem, ranges: object, measure: str) -> Members:
@@ -170,16 +176,18 @@ def _tell_of_failures(
     members: Members,
     ok: np.ndarray,
     whole: np.ndarray,
-    failed_at: np.ndarray,
-    report: list[np.ndarray],
+    result: Result,
 ) -> None:
     if ok.all():
         return
     spans = (
         f"{knob} from {x[~ok].min():.4g} to {x[~ok].max():.4g}" for knob, x in members.knobs.items()
     )
-    causes = [str(Status(x)) for x in np.unique(report[0]) if x] if report else []
-    causes += ["In some, `of` is not finite."] * bool((~ok & (failed_at < 0)).any())
+    causes = (
+        [] if result.status is None else [str(Status(x)) for x in np.unique(result.status) if x]
+    )
+    if (~ok & result.ok).any():
+        causes.append("In some, `of` is not finite.")
     found = " ".join(
         [f"{(~ok).sum():,} of {ok.size:,} runs failed, with {listed(spans, 8)}.", *causes]
     )
@@ -190,6 +198,7 @@ def _tell_of_failures(
     warnings.warn(
         f"{found} The indices rest on the {whole.sum():,} of {whole.size:,} samples without a "
         "failure, and so do not hold for the whole ranges.",
+        IncompleteWarning,
         stacklevel=5,
     )
 
@@ -227,6 +236,7 @@ def _estimated(
         warnings.warn(
             f"{'by the end, ' * (len(noise) > 1)}the runs give the same value up to their errors, "
             'so there are no indices. If it has died away, try an earlier end, or measure="max".',
+            IncompleteWarning,
             stacklevel=5,
         )
     if wild:
@@ -234,6 +244,7 @@ def _estimated(
             f"{f'at {wild} of the times, ' * (len(noise) > 1)}one run makes over a fifth of "
             "the variance, so neither the indices nor their intervals can be trusted. Take more "
             'samples, the logarithm in `of`, or method="prcc".',
+            AccuracyWarning,
             stacklevel=5,
         )
     parts = (name + end for name in names for end in ("", "_low", "_high"))

@@ -8,21 +8,22 @@ import numpy as np
 
 from jaxfrac._common.errors import InputError
 from jaxfrac._common.limits import check_output
-from jaxfrac._common.types import Numbers, Rows, Tree
+from jaxfrac._common.types import Numbers, Rows
 from jaxfrac._common.values import is_traced, is_transformed
 from jaxfrac.analysis.accuracy.first_jump import warn_of_first_jump
 from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
-from jaxfrac.backends.base import Kernel
+from jaxfrac.backends.base import MemberProgram
 from jaxfrac.backends.choice import Choice
 from jaxfrac.backends.devices import read_devices
 from jaxfrac.derivatives.saltation import hidden_switch_warning
 from jaxfrac.ensembles import Batch, Members
 from jaxfrac.ensembles.place import Place
-from jaxfrac.ensembles.preparing import check_reach, prepared
+from jaxfrac.ensembles.preparing import check_span, prepared
+from jaxfrac.features.events.log import EventLog, first_room, with_all_times, with_traced_room
+from jaxfrac.integrate.result import Result
 from jaxfrac.jobs import job
-from jaxfrac.observers.event_log import Firings, first_room, with_all_times, with_traced_room
 from jaxfrac.observers.saved_steps import Saves, saves_for
-from jaxfrac.observers.solution import Solution, trajectory
+from jaxfrac.observers.solution import Solution, solved
 from jaxfrac.problem import Problem
 from jaxfrac.problem.problem import checked
 from jaxfrac.problem.times import are_in_run, read_times
@@ -44,12 +45,12 @@ def solving(
         saves, chosen = Saves(0, 1, 1 if problem.scheme.adapts else max(steps, 3)), (times,)
     roomy = prepared(problem, Members({}))
     end = chosen[0][-1] - problem.t0 if chosen else None
-    check_reach(problem, Members({}), saves.last, end)
+    check_span(problem, Members({}), saves.last, end)
     size = 2 * (saves.size + sum(map(len, chosen))) * (len(problem.model.language.places) + 1)
     check_output(size * problem.dtype.itemsize, "Raise dt" if chosen else "Raise save_every")
 
-    def attempt(problem: Problem, room: int) -> Tree:
-        return backend.one(Kernel(trajectory, (saves, room, traced), chosen), problem)
+    def attempt(problem: Problem, room: int) -> Result:
+        return backend.one(MemberProgram(solved, (saves, room, traced), chosen), problem)
 
     def run() -> Solution:
         if warns and not traced:
@@ -59,12 +60,11 @@ def solving(
             result = attempt(widest, first_room(widest, saves.last, traced))
         else:
             result = with_all_times(attempt, bare(roomy), first_room(problem, saves.last))
-        (t, y, defined, firings), failed_at, *report = result
+        (t, y, defined, firings), failed_at, status, steps = result
         y = _watched(problem, y) if traced and has_code(problem) else y
         if chosen and is_traced([chosen, problem]):
             inside = are_in_run(problem, *chosen)
             y, defined = jax.tree.map(lambda x: jnp.where(inside, x, jnp.nan), (y, defined))
-        status, steps = report or (None, None)
         solution = Solution(
             t, y, failed_at, problem, saves.every, status, steps, not chosen, defined, firings
         )
@@ -76,7 +76,7 @@ def solving(
     return run
 
 
-def _refuse_endless(solution: Solution, firings: Firings | None) -> None:
+def _refuse_endless(solution: Solution, firings: EventLog | None) -> None:
     for i in np.flatnonzero(firings.endless if firings else []):
         problem = solution.problem
         raise InputError(
@@ -98,7 +98,7 @@ def _watched(problem: Problem, y: Rows) -> Rows:
     return same(y)
 
 
-@job("runs", sweeps=False, name="solve", needs_grid="")
+@job("runs", sweeps=False, name="solve", needs_grid="", shows_runs=True)
 def _in_a_study(batch: Batch, save_every: int = 1, times: object = None) -> Callable[[], Solution]:
     return solving(batch.place.backend, batch.problem, save_every, times, warns=True)
 

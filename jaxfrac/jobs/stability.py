@@ -11,10 +11,11 @@ from jaxfrac.analysis.equilibria.roots import Equation
 from jaxfrac.analysis.equilibria.search import check_autonomous, distinct_members, nearest_roots
 from jaxfrac.analysis.stability import criteria, regions
 from jaxfrac.analysis.stability.classification import nearest, read_near
-from jaxfrac.ensembles import Batch, Kernel, Members, Tile, Work
+from jaxfrac.ensembles import Batch, MemberProgram, Members, Tile, Work
 from jaxfrac.ensembles.datasets import by_state, check_names
 from jaxfrac.jobs import job
 from jaxfrac.problem import Problem
+from jaxfrac.problem.feature import altering
 
 _PARTS = ("stable", "marginal", "critical_order", "scheme_stable", "scheme_marginal", "multiplier")
 
@@ -42,7 +43,7 @@ def stability(batch: Batch, *, near: object = None) -> Callable[[], xr.Dataset]:
     check_names([*states, *grid.knobs], _PARTS)
     check_output(grid.size * 8 * (len(states) + 4), "Sweep fewer values")
     order = np.stack(np.broadcast_arrays(*grid.by_state(problem, "order")))
-    plain = not (problem.features or np.ptp(order, axis=0).any())
+    plain = not (altering(problem) or np.ptp(order, axis=0).any())
     parts = _PARTS[: 5 if plain and regions.has_step_limits(problem.scheme) else 3]
     parts = _PARTS if criteria.has_multipliers(problem, order) else parts
     given = read_near(problem, near)
@@ -54,8 +55,8 @@ def stability(batch: Batch, *, near: object = None) -> Callable[[], xr.Dataset]:
         # Checkpoints from before totals were kept hold other equilibria, under the plain name.
         some = grid.part(np.linspace(0, grid.size - 1, min(grid.size, chunk, 1024)).astype(int))
         name = "stability" + "_in_plane" * bool(Equation.of(problem, some).totals.size)
-        kernel = Kernel(_tested, len(parts), (point,))
-        work = Work(name, kernel, _tested, chunk, (kernel.settings, kernel.shared, ()))
+        program = MemberProgram(_tested, len(parts), (point,))
+        work = Work(name, program, _tested, chunk, (program.settings, program.shared, ()))
         y, ok, *found = batch.run(work)
         variables = by_state(problem, (), y)
         if plain and len(parts) == 3 and regions.has_region(problem.scheme):  # not in checkpoints
@@ -78,9 +79,9 @@ def _by_region(problem: Problem, grid: Members, y: ByMember, chunk: int) -> regi
     return np.hstack(sides)  # type: ignore[arg-type]
 
 
-def _tested(tile: Tile, kernel: Kernel) -> list[ByMember]:
+def _tested(tile: Tile, program: MemberProgram) -> list[ByMember]:
     """Return the equilibria, whether they were found, and the first `count` of `_PARTS`."""
-    problem, grid, count, (point,) = tile.problem, tile.members, kernel.settings, kernel.shared
+    problem, grid, count, (point,) = tile.problem, tile.members, program.settings, program.shared
     equation = Equation.lasting(problem, grid)
     distinct, groups = distinct_members(equation)
     roots, groups = nearest_roots(distinct, point), np.broadcast_to(groups, grid.size)

@@ -1,1 +1,1 @@
-"""Weights, and the history that sums them."""
+"""Memory kernels, the weights of their integrals, and the history that sums those."""

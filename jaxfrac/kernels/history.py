@@ -9,6 +9,7 @@ before a block, `within` sums the block itself with exact weights, and `close` s
 """
 
 import abc
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -72,7 +73,12 @@ class History(abc.ABC):
     """
 
     def __init__(
-        self, rows: Sequence[Convolution], order: States, steps: int, block: int, call: Function
+        self,
+        rows: Sequence[Convolution],
+        order: States,
+        steps: int,
+        block: int,
+        call: Function = operator.call,
     ) -> None:
         self.steps, self.block, self.call = steps, block, call
         self.weights, first = tabulated(rows, self._lags(), order)
@@ -121,7 +127,12 @@ class FastHistory(History):
     """Running sums that decay at fixed rates: O(log N) work and memory per step."""
 
     def __init__(
-        self, rows: Sequence[Convolution], order: States, steps: int, block: int, call: Function
+        self,
+        rows: Sequence[Convolution],
+        order: States,
+        steps: int,
+        block: int,
+        call: Function = operator.call,
     ) -> None:
         self.basis = basis_for(steps, double=order.dtype == np.float64)
         super().__init__(rows, order, steps, block, call)

@@ -13,7 +13,6 @@ from jaxfrac.language.expressions import Expression
 from jaxfrac.language.scope import Scope
 from jaxfrac.model import Params
 from jaxfrac.problem import Problem, system_of
-from jaxfrac.problem.features import Feature
 from jaxfrac.tracing.jaxprs import digest
 
 
@@ -64,7 +63,8 @@ def bound(problem: Problem, formula: Formula) -> Callable[[Scalar, States], Arra
             return jnp.ravel(scope(formula.function))
         known = {f"{x}_0": problem.y0[i] for i, x in enumerate(states) if f"{x}_0" in formula.uses}
         known = {name: x for name, x in known.items() if name not in problem.model.words.names}
-        known |= {} if Feature.VARIABLE in problem.features else {"order": problem.order[0]}
+        if not any(feature.varies_order for feature in problem.features):
+            known["order"] = problem.order[0]
         return jnp.ravel(scope(formula, **known, dt=problem.dt))
 
     return at

@@ -12,11 +12,13 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from jaxfrac._common.types import Rows, Scalar, States, Step, Steps, Tree
-from jaxfrac.derivatives.nan_safe import unguarded
 from jaxfrac.integrate.collocation.error_estimates import SMALLEST
-from jaxfrac.integrate.fixed_step import NEVER, Observer, fold, together
-from jaxfrac.integrate.run import Run, narrowed
-from jaxfrac.integrate.segment import jump_sides
+from jaxfrac.integrate.fixed_step import NEVER
+from jaxfrac.integrate.observer import Observer, together
+from jaxfrac.integrate.result import Result
+from jaxfrac.integrate.run import Run
+from jaxfrac.integrate.segment import Segment
+from jaxfrac.integrate.stages import Stages
 from jaxfrac.kernels.history import Convolution, FastHistory, product
 from jaxfrac.kernels.weights import l1_weights
 from jaxfrac.observers.formulas import Formula, bound
@@ -31,11 +33,11 @@ def _doubt(run: Run, last: int) -> tuple[Scalar | float, Callable[[Array], Array
 
     It is their rounding, as a random walk over the run, or else the tolerance.
     """
-    eps = float(jnp.finfo(run.y0.dtype).eps)
+    eps = float(jnp.finfo(run.first_row.dtype).eps)
     if run.problem.tolerance is None:
         return max(eps**0.75, 2 * eps * math.sqrt(last)), jnp.abs
-    relative, absolute = jnp.asarray(run.problem.tolerance, run.y0.dtype)
-    start = jnp.abs(run.y0).max()
+    relative, absolute = jnp.asarray(run.problem.tolerance, run.first_row.dtype)
+    start = jnp.abs(run.first_segment.values).max()
     scale = jnp.where(start > 0, jnp.clip(start, SMALLEST, 1), 1)
     return relative, lambda y: jnp.abs(y) + scale * absolute / relative
 
@@ -47,7 +49,6 @@ def _first(broken: Bool[Array, " step"], steps: Steps, first: Step, last: int) -
 def always(run: Run, condition: Along, first: Step, last: int) -> Observer:
     """Observe that a condition holds, to within rounding, and on both sides of each jump."""
     system, (share, size_of) = system_of(run.problem, 1), _doubt(run, last)
-    width = len(run.problem.model.language.places)
 
     def holds(t: Scalar, y: States) -> Array:
         return (
@@ -55,11 +56,11 @@ def always(run: Run, condition: Along, first: Step, last: int) -> Observer:
         ).all()
 
     def fails(steps: Array, rows: Rows) -> Bool[Array, " step"]:
-        return ~jax.vmap(holds)(system.time(steps), rows[:, :width])
+        return ~jax.vmap(holds)(system.time(steps), rows)
 
-    def see(found: Step, steps: Steps, rows: Rows) -> Step:
-        broken = fails(steps, rows)
-        if sides := jump_sides(run.problem, rows):
+    def see(found: Step, segment: Segment) -> Step:
+        steps, broken = segment.steps, fails(segment.steps, segment.values)
+        if sides := segment.sides:
             at = steps - 1 + sides.share
             # An event on a threshold is located only so well, and may seem to come just beyond it.
             earlier = sides.before + _NEAR * (sides.after - sides.before)
@@ -67,7 +68,7 @@ def always(run: Run, condition: Along, first: Step, last: int) -> Observer:
             broken |= before | (fails(at, sides.after) & (at >= first))
         return jnp.minimum(found, _first(broken, steps, first, last))
 
-    return Observer(0, last, see(jnp.int32(NEVER), jnp.zeros(1, "int32"), run.y0[None]), see)
+    return Observer(0, last, see(jnp.int32(NEVER), run.first_segment), see)
 
 
 def never_rising(run: Run, function: Along, first: Step, last: int) -> Observer:
@@ -77,7 +78,7 @@ def never_rising(run: Run, function: Along, first: Step, last: int) -> Observer:
     """
     system, (share, size_of) = system_of(run.problem, 1), _doubt(run, last)
     order = jnp.asarray(run.problem.order)[:1] if run.problem.scheme.memory else jnp.ones(1)
-    history = FastHistory([Convolution(l1_weights)], order, last, run.block, unguarded)
+    history = FastHistory([Convolution(l1_weights)], order, last, run.block)
     lags = np.subtract.outer(*[np.arange(run.block)] * 2)
     near = system.cast(jnp.where(lags > 0, history.weights[lags - 1, 0, 0], lags == 0))
 
@@ -86,7 +87,8 @@ def never_rising(run: Run, function: Along, first: Step, last: int) -> Observer:
         values, doubts = each(system.time(steps), ys, size_of(sizes))
         return system.cast(values[:, 0]), system.cast(doubts[:, 0])
 
-    def see(seen: Tree, steps: Steps, ys: Rows) -> Tree:
+    def see(seen: Tree, segment: Segment) -> Tree:
+        steps, ys = segment.steps, segment.values
         found, store, before, doubt, size, climb = seen
         values, doubts = evaluated(steps, ys, ys)
         rises = jnp.diff(values, prepend=before)
@@ -102,9 +104,16 @@ def never_rising(run: Run, function: Along, first: Step, last: int) -> Observer:
         store = history.close(store, rises[::-1, None], None)
         return found, store, values[-1], most[-1], sizes[-1], climbs[-1]
 
-    value, doubt = (x[0] for x in evaluated(jnp.zeros(1, "int32"), *[run.y0[None]] * 2))
+    value, doubt = (x[0] for x in evaluated(jnp.zeros(1, "int32"), *[run.first_row[None]] * 2))
     found = jnp.where(jnp.isfinite(value) | (first > 0), NEVER, 0)
-    start = found, history.start(system.cast([0])), value, doubt, jnp.abs(run.y0), system.cast(0)
+    start = (
+        found,
+        history.start(system.cast([0])),
+        value,
+        doubt,
+        jnp.abs(run.first_row),
+        system.cast(0),
+    )
     return Observer(0, last, start, see, lambda seen, failed_at: seen[0])
 
 
@@ -117,17 +126,18 @@ class Claims(NamedTuple):
     lyapunov_function: Formula | None
 
 
-def violations(run: Run, claims: Claims, first: Step) -> tuple[Tree, ...]:
-    """Return the step from `first` on that violates each claim, or −1, and the run's end."""
+def violations(run: Run, claims: Claims, first: Step) -> Stages:
+    """Find the step from `first` on that violates each claim, or −1. A failure violates all."""
     conditions = [lambda t, y: y[: len(run.problem.y0)] >= 0] * claims.positive
     conditions += [bound(run.problem, region) for region in claims.regions]
     observers = [always(run, condition, first, claims.steps) for condition in conditions]
     if claims.lyapunov_function is not None:
         function = bound(run.problem, claims.lyapunov_function)
-        width = len(run.problem.model.language.places)
-        own = never_rising(narrowed(run, width), function, first, claims.steps)
-        observers.append(own._replace(see=lambda seen, n, rows: own.see(seen, n, rows[:, :width])))
-    found, failed_at, *report = fold(run, together(*observers))
-    failure = jnp.where(failed_at < 0, NEVER, jnp.maximum(failed_at, first))
-    found = jnp.minimum(jnp.stack(found), failure)
-    return jnp.where(found == NEVER, -1, found), failed_at, *report
+        observers.append(never_rising(run.showing_values(), function, first, claims.steps))
+
+    def earliest(result: Result) -> Result:
+        failure = jnp.where(result.ok, NEVER, jnp.maximum(result.failed_at, first))
+        found = jnp.minimum(jnp.stack(result.value), failure)
+        return result.with_value(jnp.where(found == NEVER, -1, found))
+
+    return run.observed_by(together(*observers)).then(earliest)

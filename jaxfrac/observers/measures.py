@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfrac._common.types import Rows, Scalar, Steps, Tree
-from jaxfrac.integrate.fixed_step import Observer, fold
-from jaxfrac.integrate.run import Run, narrowed
-from jaxfrac.integrate.segment import jump_sides
+from jaxfrac._common.types import Function, Rows, Scalar, Step
+from jaxfrac.integrate.observer import Observer
+from jaxfrac.integrate.result import Result
+from jaxfrac.integrate.run import Run
+from jaxfrac.integrate.segment import Segment
+from jaxfrac.integrate.stages import Stages
 from jaxfrac.observers.formulas import Formula, bound
 from jaxfrac.observers.saved_steps import Saves, record
 from jaxfrac.problem import system_of
@@ -32,33 +34,49 @@ class _Seen(NamedTuple):
     leap: Scalar
 
 
-def measured(run: Run, settings: tuple[Formula, str, Saves]) -> tuple[Tree, ...]:
-    """Return the measure as a row, two checks on it, and what `fold` says of the run's end.
+class Measure(NamedTuple):
+    """A measure as a row, and two checks on it.
 
-    The checks are the formula's largest size, and its largest change in a step as a share of its
-    range. A formula need not be finite at the start, as log(y) is not from 0. The values on both
-    sides of a jump count too.
+    Attributes:
+        size: The formula's largest size.
+        leap: Its largest change in a step, but for jumps, as a share of its range.
     """
+
+    found: Array
+    size: Scalar
+    leap: Scalar
+
+
+def measured(run: Run, settings: tuple[Formula, str, Saves]) -> Stages:
+    """Keep a `Measure` of a formula. That need not be finite at the start, as log(y) is not."""
     (formula, measure, saves), problem = settings, run.problem
-    width, system = len(problem.model.language.places), system_of(problem, 1)
+    system = system_of(problem, 1)
 
     def values(steps: Array, rows: Rows) -> Array:
-        each = jax.vmap(bound(problem, formula))
-        return system.cast(each(system.time(steps), rows[:, :width])[:, 0])
+        return system.cast(jax.vmap(bound(problem, formula))(system.time(steps), rows)[:, 0])
+
+    def at_saved_steps(result: Result) -> Result:
+        found = values(jnp.asarray(saves.steps(jnp)), result.value)
+        size = jnp.where(jnp.isfinite(found), jnp.abs(found), 0).max()
+        return result.with_value(Measure(found if measure == "all" else found[-1:], size, 0 * size))
 
     if measure in ("final", "all"):
-        rows, *ending = record(narrowed(run, width), saves)
-        found = values(jnp.asarray(saves.steps(jnp)), rows)
-        size = jnp.where(jnp.isfinite(found), jnp.abs(found), 0).max()
-        return found if measure == "all" else found[-1:], size, 0 * size, *ending
-    first, last = values(jnp.zeros(1, jnp.int32), run.y0[None])[0], saves.last
+        return record(run.showing_values(), saves).then(at_saved_steps)
+    return run.observed_by(_summary(run, values, measure, saves.last))
+
+
+def _summary(run: Run, values: Function, measure: str, last: int) -> Observer:
+    """Observe an extreme or the mean of `values(steps, rows)`. Both sides of a jump count."""
+    problem, system = run.problem, system_of(run.problem, 1)
+    first = values(run.first_segment.steps, run.first_segment.values)[0]
     counts, zero = jnp.isfinite(first), system.cast(0)
 
-    def see(seen: _Seen, steps: Steps, rows: Rows) -> _Seen:
-        own, inside = values(steps, rows), steps <= last
+    def see(seen: _Seen, segment: Segment) -> _Seen:
+        steps = segment.steps
+        own, inside = values(steps, segment.values), steps <= last
         starts, amends = jnp.append(seen.latest, own[:-1]), 0 * zero
         when, points, changes = steps[None], own[None], jnp.abs(own - starts)
-        if sides := jump_sides(problem, rows):
+        if sides := segment.sides:
             share, at = system.cast(sides.share), steps - 1 + sides.share
             before, after = values(at, sides.before), values(at, sides.after)
             when, points = jnp.stack([at, at, steps]), jnp.stack([before, after, own])
@@ -77,25 +95,20 @@ def measured(run: Run, settings: tuple[Formula, str, Saves]) -> tuple[Tree, ...]
             jnp.maximum(seen.leap, jnp.where(inside & (changes < jnp.inf), changes, 0).max()),
         )
 
+    def finish(seen: _Seen, failed_at: Step) -> Measure:
+        size, flows = jnp.maximum(jnp.abs(seen.low), jnp.abs(seen.high)), ~is_map(problem)
+        if measure == "mean":
+            by_trapezoids = (seen.total + (first - seen.latest) / 2) / last
+            whole = jnp.where(flows, by_trapezoids, (seen.total + first) / (last + 1))
+            found = jnp.where(counts, whole, seen.total / last)
+        elif measure == "time_of_max":  # On a plateau at the end, rounding would choose the time.
+            rounding = 1e3 * jnp.finfo(problem.dtype).eps
+            noise = rounding if problem.tolerance is None else problem.tolerance[0]
+            level = flows & (seen.high - seen.latest <= noise * size)
+            found = system.time(jnp.where(level, last, seen.highest_at)) + 0 * seen.high
+        else:
+            found = seen.high if measure == "max" else seen.low
+        return Measure(found[None], size, seen.leap / (seen.high - seen.low))
+
     low, high = (jnp.where(counts, first, sign * jnp.inf) for sign in (1, -1))
-    start = _Seen(low, high, jnp.zeros(()), zero, first, zero)
-    seen, *ending = fold(run, Observer(1, last, start, see))
-    size, flows = jnp.maximum(jnp.abs(seen.low), jnp.abs(seen.high)), ~is_map(problem)
-    if measure == "mean":  # A flow takes the trapezoid rule.
-        whole = jnp.where(
-            flows,
-            (seen.total + (first - seen.latest) / 2) / last,
-            (seen.total + first) / (last + 1),
-        )
-        found = jnp.where(counts, whole, seen.total / last)
-    elif measure == "time_of_max":  # On a plateau at the end, rounding would choose the time.
-        noise = (
-            1e3 * jnp.finfo(problem.dtype).eps
-            if problem.tolerance is None
-            else problem.tolerance[0]
-        )
-        level = flows & (seen.high - seen.latest <= noise * size)
-        found = system.time(jnp.where(level, last, seen.highest_at)) + 0 * seen.high
-    else:
-        found = seen.high if measure == "max" else seen.low
-    return found[None], size, seen.leap / (seen.high - seen.low), *ending
+    return Observer(1, last, _Seen(low, high, jnp.zeros(()), zero, first, zero), see, finish)

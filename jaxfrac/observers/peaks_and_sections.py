@@ -9,13 +9,16 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxfrac._common.types import Rows, Scalar, States, Step, Steps, Tree
-from jaxfrac.integrate.fixed_step import Observer, fold
-from jaxfrac.integrate.run import Run, narrowed
-from jaxfrac.integrate.segment import TIE, Columns
+from jaxfrac.integrate.observer import Observer
+from jaxfrac.integrate.result import Result
+from jaxfrac.integrate.run import Run
+from jaxfrac.integrate.segment import TIE, Segment
+from jaxfrac.integrate.stages import Stages
 from jaxfrac.observers.formulas import Formula, bound
 from jaxfrac.observers.saved_steps import Saves, record
 from jaxfrac.problem import Problem, system_of
 from jaxfrac.problem.systems import periods_of
+from jaxfrac.solvers.interpolation import lagrange_weights
 from jaxfrac.tracing.switches import Switches
 
 Around = Float[Array, "step neighbour state"]
@@ -44,8 +47,8 @@ def _sliding(
 ) -> Observer:
     """Observe each `width` successive steps of the window, as see(*seen, step of the last, ...)."""
 
-    def see_block(seen: Tree, steps: Steps, ys: Rows) -> Tree:
-        found, last, tail = seen
+    def see_block(seen: Tree, segment: Segment) -> Tree:
+        (found, last, tail), steps, ys = seen, segment.steps, segment.rows
         rows = jnp.concatenate([tail, ys])
         around = jnp.stack([rows[i : i + len(ys)] for i in range(width)], axis=1)
         inside = window.spans(steps) & window.spans(steps + 1 - width)
@@ -56,13 +59,13 @@ def _sliding(
     def finish(seen: Tree, failed_at: Step) -> Points:
         return Points(seen[0][0], seen[0][1], jnp.where(failed_at < 0, seen[1], jnp.nan))
 
-    tail = jnp.broadcast_to(run.y0, (width - 1, len(run.y0)))
-    return Observer(window.first, window.last, (start, run.y0, tail), see_block, finish)
+    tail = jnp.broadcast_to(run.first_row, (width - 1, len(run.first_row)))
+    return Observer(window.first, window.last, (start, run.first_row, tail), see_block, finish)
 
 
 def peaks(run: Run, window: Saves, room: int) -> Observer:
     """Observe each state's local maxima, or its last value if it has none."""
-    language, states = run.problem.model.language, len(run.problem.y0)
+    states = len(run.problem.y0)
 
     def see(values: Array, count: Array, steps: Steps, around: Around, inside: Array) -> Tree:
         before, top, after = (around[:, i, :states] for i in range(3))
@@ -70,8 +73,7 @@ def peaks(run: Run, window: Saves, room: int) -> Observer:
         if run.problem.scheme.flow:  # The vertex of the parabola through the three points.
             rise, fall = top - before, top - after
             vertex = top + jnp.nan_to_num((rise - fall) / (rise + fall) * (rise - fall) / 8)
-            if language.events:  # Beside a jump, it is the highest of what is known.
-                near = Columns.of(language, around[:, 1:])
+            if near := run.layout.jumps(around[:, 1:]):  # There, take the highest that is known.
                 ends = jnp.where(
                     near.jumped[..., None], jnp.maximum(near.before, near.after), -jnp.inf
                 )
@@ -85,7 +87,7 @@ def peaks(run: Run, window: Saves, room: int) -> Observer:
         last = last[:states]
         return Points(values.at[0].set(jnp.where(count > 0, values[0], last)), count, last)
 
-    empty = jnp.full((room, states), jnp.nan, run.y0.dtype), jnp.zeros(states, "int32")
+    empty = jnp.full((room, states), jnp.nan, run.first_row.dtype), jnp.zeros(states, "int32")
     sliding = _sliding(run, window, 3, empty, see)
     return sliding._replace(finish=finish)
 
@@ -94,15 +96,14 @@ def crossings(
     run: Run, window: Saves, room: int, height: Height, shown: Callable[[Array], Array]
 ) -> Observer:
     """Observe where `height` rises through zero: what is `shown` of the rows, and the step."""
-    system, language = system_of(run.problem, 1), run.problem.model.language
-    width, flow = len(language.places), run.problem.scheme.flow
-    switches = Switches(height, system.time(0), run.y0[:width])
+    system, layout = system_of(run.problem, 1), run.layout
+    width, flow = layout.width, layout.is_flow
+    switches = Switches(height, system.time(0), run.first_row[:width])
 
     def heights(n: Step, ys: Rows) -> Float[Array, " point"]:
         """Return them at four steps, and with events just before and after those in the middle."""
         times = system.time(n - jnp.arange(3, -1, -1))
-        if language.events:
-            own = Columns.of(language, ys[2])
+        if own := layout.jumps(ys[2]):
             ends = jnp.stack(own.sides)
             times = jnp.append(times, jnp.full(2, system.time(n - 2 + own.share)))
             ys = jnp.concatenate([ys[:, :width], ends])
@@ -121,13 +122,11 @@ def crossings(
         hits = inside & _rises(near.T)
         share = _root(near.T[:4]) if flow else jnp.ones(len(steps), near.dtype)
         points: Tree = sum(
-            w[:, None] * around[:, i, :width] for i, w in enumerate(cubic_weights(share))
+            w[:, None] * around[:, i, :width] for i, w in enumerate(lagrange_weights(share))
         )
-        if language.events and flow:
-            own, close = (
-                Columns.of(language, around[:, 2]),
-                Columns.of(language, around[:, 1:]).jumped.any(axis=1),
-            )
+        own, nearby = layout.jumps(around[:, 2]), layout.jumps(around[:, 1:])
+        if flow and own and nearby:
+            close = nearby.jumped.any(axis=1)
             rises, at, tie = _root_beside_jump(near.T, own.share)
             hits, share = jnp.where(close, inside & rises, hits), jnp.where(close, at, share)
             points = jnp.where(close[:, None], own.within(around[:, 1, :width], at, tie), points)
@@ -135,7 +134,7 @@ def crossings(
         new = jnp.column_stack([shown(points), since]).astype(values.dtype)
         return _kept(values, count, hits[:, None], new)
 
-    empty = jnp.full((room, len(shown(run.y0[:width])) + 1), jnp.nan), jnp.int32(0)
+    empty = jnp.full((room, len(shown(run.first_row[:width])) + 1), jnp.nan), jnp.int32(0)
     return _sliding(run, window, 4, empty, see)
 
 
@@ -162,35 +161,34 @@ def _root(near: Float[Array, "4 step"]) -> Float[Array, " step"]:
     """Return where the cubic through four heights is zero between the middle two."""
     x, slope = jnp.zeros_like(near[0]), near[2] - near[1]
     for _ in range(7):
-        cubic = sum(w * height for w, height in zip(cubic_weights(x), near, strict=True))
+        cubic = sum(w * height for w, height in zip(lagrange_weights(x), near, strict=True))
         x = jnp.clip(x - jnp.nan_to_num(cubic / slope), 0, 1)
     return x
 
 
-def cubic_weights(x: Array) -> list[Array]:
-    """Return Lagrange's weights at `x` for the nodes −1, 0, 1 and 2."""
-    a, c, d = x + 1, x - 1, x - 2
-    return [-x * c * d / 6, a * c * d / 2, -a * x * d / 2, a * x * c / 6]
-
-
-def diagram(run: Run, settings: tuple[Saves, Formula | None, int]) -> tuple[Tree, ...]:
-    """Return a window's crossings of a section or else its peaks, given the room for them."""
+def diagram(run: Run, settings: tuple[Saves, Formula | None, int]) -> Stages:
+    """Keep a window's crossings of a section or else its peaks, given the room for them."""
     window, section, room = settings
     problem, states = run.problem, len(run.problem.y0)
     if section is None:
-        found, *ending = fold(run, peaks(run, window, room))
-        return found._replace(values=wrapped(problem, found.values)), *ending
-    height = bound(problem, section)
-    seen = crossings(run, window, room, height, lambda rows: rows[..., :states])
-    (values, number, last), *ending = fold(run, seen)
-    values = wrapped(problem, values[:, :-1].astype(run.y0.dtype))
-    return Points(values, number, last[:states]), *ending
+        observer = peaks(run, window, room)
+    else:
+        height = bound(problem, section)
+        observer = crossings(run, window, room, height, lambda rows: rows[..., :states])
+
+    def of_states(result: Result) -> Result:
+        values, number, last = result.value
+        values = wrapped(problem, values[:, :states].astype(run.first_row.dtype))
+        return result.with_value(Points(values, number, last[:states]))
+
+    return run.observed_by(observer).then(of_states)
 
 
-def settled(run: Run, window: Saves) -> tuple[Tree, ...]:
-    """Return a window's states, and what `fold` says of the run's end."""
-    rows, *ending = record(narrowed(run), window)
-    return wrapped(run.problem, rows), *ending
+def settled(run: Run, window: Saves) -> Stages:
+    """Keep a window's states."""
+    return record(run.showing_states(), window).then(
+        lambda result: result.with_value(wrapped(run.problem, result.value))
+    )
 
 
 def wrapped(problem: Problem, ys: Rows) -> Rows:

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxfrac._common.types import Rows, Tree
-from jaxfrac.derivatives.saltation import differentiable
-from jaxfrac.integrate.adaptive import sampled
-from jaxfrac.integrate.run import Run, run_of
-from jaxfrac.integrate.segment import Columns
+from jaxfrac._common.types import Rows
+from jaxfrac.derivatives.saltation import with_saltation
+from jaxfrac.integrate.run import Run
+from jaxfrac.integrate.segment import Segment
+from jaxfrac.integrate.setup import run_of
+from jaxfrac.integrate.stages import AtOnce, Stages
 from jaxfrac.observers.formulas import Formula, bound
-from jaxfrac.observers.peaks_and_sections import cubic_weights
 from jaxfrac.observers.saved_steps import Saves, record
-from jaxfrac.problem import Knob, Problem
+from jaxfrac.problem import Knob
 from jaxfrac.problem.views import shifted
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
 Times = Float[Array, " time"]
 
@@ -30,40 +30,26 @@ class Observed(NamedTuple):
     knobs: tuple[Knob, ...]
 
 
-def at_times(run: Run, count: int, times: Times) -> tuple[Tree, ...]:
-    """Return the rows at rising times, and what `fold` says of the run's end.
-
-    On a grid, the run has `count` steps, three or more, and cubics join them.
-    """
-    if run.problem.scheme.adapts:
-        return sampled(run, times)
-    rows, failed_at = record(run, Saves(0, 1, count))
-    return between(run.problem, rows, times), failed_at
-
-
-def between(problem: Problem, ys: Rows, times: Times) -> Rows:
-    """Interpolate the rows of all steps. Near an event, lines take the place of cubics."""
-    steps, count = (times - problem.t0) / problem.dt, len(ys) - 1
-    # The last step at or after the time ends the cubic, so a later blow-up cannot reach it.
-    first = jnp.clip(jnp.ceil(steps - 1e-9).astype(jnp.int32) - 3, 0, count - 3)
-    weights = jnp.stack(cubic_weights(steps - first - 1), axis=1)
-    around, language = ys[first[:, None] + jnp.arange(4)], problem.model.language
-    if not language.events:
-        return (weights[..., None] * around).sum(axis=1).astype(ys.dtype)
-    near, last = (
-        Columns.of(language, around),
-        jnp.clip(jnp.ceil(steps - 1e-9).astype(jnp.int32), 1, count),
+def at_times(run: Run, count: int, times: Times) -> Stages:
+    """Keep the values at rising times. On a grid, the run has `count` steps, three or more."""
+    if run.integrator.has_dense_output:
+        return AtOnce(lambda: run.integrator.dense_output(run, times))
+    return record(run, Saves(0, 1, count)).then(
+        lambda result: result.with_value(interpolated(run, result.value, times))
     )
-    lines = Columns.of(language, ys[last]).within(
-        ys[last - 1, : len(language.places)], steps - last + 1
-    )
-    cubics = (weights[..., None] * near.values).sum(axis=1)
-    return jnp.where(near.jumped[:, 1:].any(axis=1, keepdims=True), lines, cubics).astype(ys.dtype)
+
+
+def interpolated(run: Run, rows: Rows, times: Times) -> Rows:
+    """Return the values at some times, given the rows of all steps."""
+    whole = Segment(jnp.arange(len(rows)), rows, run.layout)
+    return whole.at((times - run.problem.t0) / run.problem.dt)
 
 
 def _values(run: Run, settings: Observed, times: Times) -> Float[Array, "time formula"]:
-    y, problem = at_times(run, settings.steps, times)[0], run.problem
-    formulas = (jax.vmap(tamed(bound(problem, formula))) for formula in settings.formulas)
+    y, problem = at_times(run, settings.steps, times).complete().value, run.problem
+    formulas = (
+        jax.vmap(with_safe_derivative(bound(problem, formula))) for formula in settings.formulas
+    )
     return jnp.concatenate([formula(times.astype(y.dtype), y) for formula in formulas], axis=1)
 
 
@@ -74,7 +60,7 @@ def predictions(run: Run, settings: Observed, times: Times) -> tuple[Array, ...]
 
     def moved(shifts: Float[Array, " knob"]) -> tuple[Array, Array]:
         problem = shifted(run.problem, dict(zip(settings.knobs, shifts, strict=True)))
-        values = _values(differentiable(run_of(problem, run.block)), settings, times)
+        values = _values(with_saltation(run_of(problem, run.block)), settings, times)
         return values, values
 
     return jax.jacfwd(moved, has_aux=True)(jnp.zeros(len(settings.knobs)))[::-1]

@@ -9,10 +9,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Int
 
 from jaxfrac._common.errors import whole_number
-from jaxfrac._common.types import Rows, Step, Steps, Tree
-from jaxfrac.integrate.adaptive import sampled
-from jaxfrac.integrate.fixed_step import Observer, fold
+from jaxfrac._common.types import Rows, Step, Steps
+from jaxfrac.integrate.observer import Observer
 from jaxfrac.integrate.run import Run
+from jaxfrac.integrate.segment import Segment
+from jaxfrac.integrate.stages import AtOnce, Stages
 from jaxfrac.problem import Problem
 from jaxfrac.problem.views import steps_to_run
 
@@ -47,11 +48,12 @@ def saves_after(transient: object, keep: object, fewest: int = 1) -> Saves:
     return Saves(transient + 1, 1, whole_number("transient + keep", transient + keep, 1))
 
 
-def record(run: Run, saves: Saves) -> tuple[Tree, ...]:
-    """Return the saved rows, and what `fold` says of the run's end."""
-    if run.problem.scheme.adapts:  # It need not look at the points between.
-        return sampled(run, run.problem.t0 + saves.steps(jnp) * run.problem.dt)
-    return fold(run, saved(run, saves))
+def record(run: Run, saves: Saves) -> Stages:
+    """Keep the rows of some steps."""
+    if run.integrator.has_dense_output:  # It need not look at the points between.
+        times = run.problem.t0 + saves.steps(jnp) * run.problem.dt
+        return AtOnce(lambda: run.integrator.dense_output(run, times))
+    return run.observed_by(saved(run, saves))
 
 
 def saved(run: Run, saves: Saves) -> Observer:
@@ -64,11 +66,16 @@ def saved(run: Run, saves: Saves) -> Observer:
         row = jnp.maximum(-((first - steps[0]) // every), 0)
         places = jnp.minimum(first - steps[0] + every * row + offsets, last - steps[0])
         picked = ys.at[places].get(mode="clip")
-        return row, jnp.where((places < run.block)[:, None], picked, 0) if run.guard else picked
+        return row, jnp.where(
+            (places < run.block)[:, None], picked, 0
+        ) if run.integrator.is_reversible else picked
 
-    def see(rows: Rows, steps: Steps, ys: Rows) -> Rows:
+    def see(rows: Rows, segment: Segment) -> Rows:
+        steps, ys = segment.steps, segment.rows
         row, ys = (jnp.maximum(steps[0] - first + lead, 0), ys) if lead else pick(steps, ys)
-        if not run.guard:  # Rows that this block does not reach are overwritten by a later one.
+        if (
+            not run.integrator.is_reversible
+        ):  # Rows that this block does not reach are overwritten by a later one.
             return lax.dynamic_update_slice_in_dim(rows, ys, row, 0)
         # To overwrite rows, reverse mode would copy them all at each block. Adding to them is free.
         return lax.scatter_add(rows, row[None], ys, lax.ScatterDimensionNumbers((0, 1), (), (0,)))
@@ -77,5 +84,5 @@ def saved(run: Run, saves: Saves) -> Observer:
         sound = (failed_at < 0) | (saves.steps(jnp) < failed_at)
         return jnp.where(sound[:, None], rows[lead : lead + saves.size], jnp.nan)
 
-    rows = jnp.pad(run.y0[None][: first == 0], ((lead, saves.size + len(offsets)), (0, 0)))
+    rows = jnp.pad(run.first_row[None][: first == 0], ((lead, saves.size + len(offsets)), (0, 0)))
     return Observer(first, last, rows, see, finish)

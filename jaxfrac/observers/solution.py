@@ -10,15 +10,15 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxfrac._common.errors import listed, unknown
-from jaxfrac._common.types import Tree
 from jaxfrac._common.values import is_traced
-from jaxfrac.derivatives.saltation import differentiable
+from jaxfrac.derivatives.nan_safe import reversible
+from jaxfrac.features.events.log import EventLog
 from jaxfrac.integrate.run import Run
+from jaxfrac.integrate.stages import Stages
 from jaxfrac.integrate.status import Status
-from jaxfrac.observers.event_log import Firings
 from jaxfrac.observers.predictions import Times
 from jaxfrac.observers.saved_steps import Saves
-from jaxfrac.observers.trajectory import course
+from jaxfrac.observers.trajectory import trajectory
 from jaxfrac.problem import Problem
 
 
@@ -41,7 +41,7 @@ class Solution:
     steps_taken: Int[Array, " *member"] | None = None
     _on_grid: bool = field(default=True, metadata={"static": True})
     _defined: dict[str, Float[Array, "*member time"]] = field(default_factory=dict)
-    _firings: Firings | None = None
+    _firings: EventLog | None = None
 
     @functools.cached_property
     def attrs(self) -> dict[str, str]:
@@ -101,8 +101,13 @@ class Solution:
         return f"Solution of {len(rows):,} points: {ending}\n{shown}"
 
 
-def trajectory(run: Run, settings: tuple[Saves, int, bool], *chosen: Times) -> tuple[Tree, ...]:
-    """Return the `course` of a run, which may be one that is differentiated."""
+def is_on_grid(solution: Solution) -> bool:
+    """Say whether its points are steps of the grid, and not times that were chosen."""
+    return solution._on_grid
+
+
+def solved(run: Run, settings: tuple[Saves, int, bool], *chosen: Times) -> Stages:
+    """Keep the `trajectory` of a run, which may be one that is differentiated."""
     saves, room, traced = settings
-    run = differentiable(run)._replace(guard=True) if traced else run
-    return course(run, (saves, room), *chosen)
+    run = reversible(run) if traced else run
+    return trajectory(run, (saves, room), *chosen)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from jaxfrac._common.types import Numbers, Rows, States, Step, Steps, Tree, Truth
-from jaxfrac.integrate.fixed_step import Observer, fold, together
-from jaxfrac.integrate.run import Run, narrowed
-from jaxfrac.integrate.segment import can_jump, jump_sides
+from jaxfrac._common.types import Numbers, States, Step, Tree, Truth
+from jaxfrac.integrate.observer import Observer, together
+from jaxfrac.integrate.result import Result
+from jaxfrac.integrate.run import Run
+from jaxfrac.integrate.segment import Segment
+from jaxfrac.integrate.stages import Stages
 from jaxfrac.observers.peaks_and_sections import Points, crossings
 from jaxfrac.observers.saved_steps import Saves, saved
 from jaxfrac.problem.systems import periods_of
@@ -49,7 +51,8 @@ def parts(run: Run, window: Saves, count: int) -> Observer:
     length = window.size // count
     firsts = window.last + 1 - length * np.arange(count, 0, -1, dtype=np.int32)[:, None, None]
 
-    def see(seen: tuple[Parts, States], steps: Steps, ys: Rows) -> tuple[Parts, States]:
+    def see(seen: tuple[Parts, States], segment: Segment) -> tuple[Parts, States]:
+        steps, ys = segment.steps, segment.values
         inside = (steps[:, None] >= firsts) & (steps[:, None] < firsts + length)
         old, speeds = seen[0], jnp.abs(jnp.diff(ys, axis=0, prepend=seen[1][None]))
         return Parts(
@@ -63,22 +66,27 @@ def parts(run: Run, window: Saves, count: int) -> Observer:
     def finish(seen: tuple[Parts, States], failed_at: Step) -> Parts:
         return Parts(*(jnp.where(failed_at < 0, x, jnp.nan) for x in seen[0]))
 
-    start = Parts(*(jnp.full((count, len(run.y0)), x, float) for x in (np.inf, -np.inf, 0, 0, 0)))
-    return Observer(window.first - 1, window.last, (start, run.y0), see, finish)
+    start = Parts(
+        *(jnp.full((count, len(run.first_row)), x, float) for x in (np.inf, -np.inf, 0, 0, 0))
+    )
+    return Observer(window.first - 1, window.last, (start, run.first_row), see, finish)
 
 
-def outline(run: Run, window: Saves) -> tuple[Float[Array, "half statistic state"], Step]:
-    """Return the least, mean and greatest values of each half, and the step of failure.
+def outline(run: Run, window: Saves) -> Stages:
+    """Keep the least, mean and greatest values of each half, as (half, statistic, state).
 
     The values on both sides of a jump count towards the extremes.
     """
     states = len(run.problem.y0)
-    own = parts(narrowed(run), window, 2)
+    own = parts(run.showing_states(), window, 2)
 
-    def see(seen: list[Tree], steps: Steps, rows: Rows) -> list[Tree]:
-        sides = jump_sides(run.problem, rows)
-        views = [rows, sides.before, sides.after] if sides else [rows]
-        return [own.see(old, steps, x[:, :states]) for old, x in zip(seen, views, strict=True)]
+    def views(segment: Segment) -> list[Segment]:
+        sides = segment.sides
+        each = [segment.values, sides.before, sides.after] if sides else [segment.values]
+        return [segment.of_values(values[:, :states]) for values in each]
+
+    def see(seen: list[Tree], segment: Segment) -> list[Tree]:
+        return [own.see(*pair) for pair in zip(seen, views(segment), strict=True)]
 
     def finish(seen: list[Tree], failed_at: Step) -> Array:
         found = [own.finish(x, failed_at) for x in seen]
@@ -86,15 +94,15 @@ def outline(run: Run, window: Saves) -> tuple[Float[Array, "half statistic state
         high = jnp.stack([x.high for x in found]).max(axis=0)
         return jnp.stack([low, found[0].mean, high], axis=1)
 
-    start = [own.start] * (3 if can_jump(run.problem) else 1)
-    halves, failed_at = fold(run, Observer(own.first, own.last, start, see, finish))
-    return halves, failed_at
+    start = [own.start] * len(views(run.first_segment))
+    return run.observed_by(Observer(own.first, own.last, start, see, finish))
 
 
 def _rhythm(run: Run, window: Saves) -> Observer:
     """Observe how often each state rises through its mean so far, and how uneven the gaps are."""
 
-    def see(seen: Tree, steps: Steps, ys: Rows) -> Tree:
+    def see(seen: Tree, segment: Segment) -> Tree:
+        steps, ys = segment.steps, segment.values
         total, below, count, first, latest, squares = seen
         inside = window.spans(steps)[:, None]
         total += jnp.where(inside, ys, 0).sum(axis=0)
@@ -110,7 +118,7 @@ def _rhythm(run: Run, window: Saves) -> Observer:
         count, first, latest, squares = seen[2:]
         return count, jnp.sqrt(jnp.maximum(squares * (count - 1) / (latest - first) ** 2 - 1, 0))
 
-    zero = jnp.zeros(len(run.y0))
+    zero = jnp.zeros(len(run.first_row))
     return Observer(window.first, window.last, (zero, zero > 0, *[zero] * 4), see, finish)
 
 
@@ -121,10 +129,10 @@ def units(low: States, high: States, y0: States) -> States:
     return jnp.where(y0 == 0, jnp.maximum(sizes, least), sizes)
 
 
-def stretch(run: Run, settings: tuple[Saves, tuple[float, ...]]) -> tuple[Stretch, States, Step]:
+def stretch(run: Run, settings: tuple[Saves, tuple[float, ...]]) -> Result:
     """Sum up a window of states with the given periods: inf for most, and 0 for a clock.
 
-    Also return each state's `units`, and the step of failure. A flow is run twice, since its loops
+    The value is a `Stretch` and each state's `units`. A flow is run twice, since its loops
     start where the liveliest state rises through its mean.
     """
     window = settings[0]
@@ -142,20 +150,23 @@ def stretch(run: Run, settings: tuple[Saves, tuple[float, ...]]) -> tuple[Stretc
         return jnp.concatenate([ys, jnp.cos(turns), jnp.sin(turns)], axis=-1) if angles.size else ys
 
     def of_shown(*observers: Observer) -> Observer:
-        every = together(*observers)
-        return every._replace(see=lambda seen, n, ys: every.see(seen, n, shown(ys)))
+        return together(*observers).through(lambda segment: segment.of_values(shown(segment.rows)))
 
-    like = run._replace(y0=shown(run.y0))
+    first = shown(run.first_row)
+    like = run._replace(whole_first_row=first).showing(len(first))
     tail = saved(like, window._replace(first=max(window.first, window.last + 1 - MOST_POINTS)))
     second = _rhythm(like, window) if flow else tail
-    (quarters, other), failed_at = fold(narrowed(run), of_shown(parts(like, window, 4), second))
+    result = run.showing_states().observed_by(of_shown(parts(like, window, 4), second)).complete()
+    quarters, other = result.value
     low, high = quarters.low.min(axis=0), quarters.high.max(axis=0)
-    known = low[:states], high[:states], run.y0[:states]
+    known = low[:states], high[:states], run.first_row[:states]
     runs = (high - low)[:states] > periods
     weights = jnp.concatenate([~runs / units(*(x * ~runs for x in known)), *[runs[angles]] * 2])
     if not flow:
         none = Points(jnp.zeros((1, len(weights) + 1)), jnp.int32(0), low)
-        return Stretch(quarters, weights, other, jnp.bool_(False), none), units(*known), failed_at
+        return result.with_value(
+            (Stretch(quarters, weights, other, jnp.bool_(False), none), units(*known))
+        )
     (count, uneven), spans = other, weights * (high - low)
     lively = (spans > 0.01 * spans.max()) & (count >= 3)
     # A spiky state may skip the small loops. Of the even ones, take that with most.
@@ -168,8 +179,7 @@ def stretch(run: Run, settings: tuple[Saves, tuple[float, ...]]) -> tuple[Stretc
     def height(t: Array, row: Array) -> Array:
         return (jnp.where(is_main, shown(row), 0).sum() - level)[None]
 
-    found, (last,) = fold(
-        run, together(crossings(run, window, room, height, shown), of_shown(tail))
-    )[0]
+    loops = together(crossings(run, window, room, height, shown), of_shown(tail))
+    found, (last,) = run.observed_by(loops).complete().value
     smooth = found.number * _SMOOTH <= window.size
-    return Stretch(quarters, weights, last, smooth, found), units(*known), failed_at
+    return result.with_value((Stretch(quarters, weights, last, smooth, found), units(*known)))

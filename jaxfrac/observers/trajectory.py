@@ -8,24 +8,25 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfrac._common.types import Numbers, Row, Rows, Scalar, Tree
-from jaxfrac.integrate.adaptive import sampled
-from jaxfrac.integrate.fixed_step import fold, together
-from jaxfrac.integrate.run import Run, narrowed
+from jaxfrac.features.events.log import EventLog, event_log, pulses
+from jaxfrac.integrate.observer import together
+from jaxfrac.integrate.result import Result
+from jaxfrac.integrate.run import Run
+from jaxfrac.integrate.stages import AtOnce, Stages
 from jaxfrac.language.scope import Scope
 from jaxfrac.model import Params
-from jaxfrac.observers.event_log import Firings, firings, pulses
-from jaxfrac.observers.predictions import Times, between
+from jaxfrac.observers.predictions import Times, interpolated
 from jaxfrac.observers.saved_steps import Saves, saved
 from jaxfrac.problem import Problem, system_of
 from jaxfrac.problem.systems import wide_params
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     t: Times
     y: Rows
     defined: dict[str, Float[Array, " step"]]
-    firings: Firings | None
+    event_log: EventLog | None
 
 
 def defined_names(problem: Problem) -> list[str]:
@@ -42,33 +43,34 @@ def defined_names(problem: Problem) -> list[str]:
     return [name for name, _ in language.define if shapes[name].size == 1]
 
 
-def course(run: Run, settings: tuple[Saves, int], *chosen: Times) -> tuple[Tree, ...]:
-    """Return a `Course` at the saved steps or at chosen times, and what `fold` says of its end."""
-    (saves, room), problem, language = settings, run.problem, run.problem.model.language
-    t, found = chosen[0] if chosen else problem.t0 + saves.steps(jnp) * problem.dt, None
-    if problem.scheme.adapts:
-        rows, failed_at, *report = sampled(run, t)
-        end = jnp.where(failed_at < 0, t[-1], problem.t0 + (failed_at - 1) * problem.dt)
-        found = pulses(run, end, room) if language.events else None
-    elif language.events:
-        own = saved(run if chosen else narrowed(run, len(language.places)), saves)
-        both = together(
-            own._replace(see=lambda seen, n, ys: own.see(seen, n, ys[:, : seen.shape[1]])),
-            firings(run, saves.last, room),
-        )
-        (rows, found), failed_at, *report = fold(run, both)
-        if chosen:
-            late = found.times > t[-1] + 1e-6 * problem.dt  # The last step may reach beyond.
-            found = found._replace(
-                times=jnp.where(late, jnp.nan, found.times),
-                number=found.number - late.sum(0, jnp.int32),
-            )
+def trajectory(run: Run, settings: tuple[Saves, int], *chosen: Times) -> Stages:
+    """Keep a `Trajectory` at the saved steps or at chosen times, with room for so many firings."""
+    (saves, room), problem = settings, run.problem
+    t = chosen[0] if chosen else problem.t0 + saves.steps(jnp) * problem.dt
+
+    def described(result: Result, rows: Rows, log: EventLog | None) -> Result:
+        defined = {name: _defined(problem, name, t, rows) for name in defined_names(problem)}
+        return result.with_value(Trajectory(t, rows[:, : len(problem.y0)], defined, log))
+
+    def of_dense_output() -> Result:
+        result = run.integrator.dense_output(run, t)
+        end = jnp.where(result.ok, t[-1], problem.t0 + (result.failed_at - 1) * problem.dt)
+        return described(result, result.value, pulses(run, end, room))
+
+    def of_grid(result: Result) -> Result:
+        rows, log = result.value
+        if not chosen:
+            return described(result, rows, log)
+        end = t[-1] + 1e-6 * problem.dt  # The last step may reach beyond.
+        return described(result, interpolated(run, rows, t), log and log.until(end))
+
+    if run.integrator.has_dense_output:
+        return AtOnce(of_dense_output)
+    if chosen:  # Interpolation needs to know of the jumps.
+        rows = saved(run, saves)
     else:
-        rows, failed_at, *report = fold(run, saved(run, saves))
-    rows = between(problem, rows, t) if chosen and not problem.scheme.adapts else rows
-    y = rows[:, : len(language.states)]
-    defined = {name: _defined(problem, name, t, rows) for name in defined_names(problem)}
-    return Course(t, y, defined, found), failed_at, *report
+        rows = saved(run.showing_values(), saves).through(lambda x: x.of_values(x.values))
+    return run.observed_by(together(rows, event_log(run, saves.last, room))).then(of_grid)
 
 
 def _defined(problem: Problem, name: str, times: Times, rows: Rows) -> Float[Array, " step"]:
@@ -81,4 +83,4 @@ def _defined(problem: Problem, name: str, times: Times, rows: Rows) -> Float[Arr
 
     # The rows after a failure stay out of a gradient.
     rows = jnp.where(sound[:, None], rows, rows[0])
-    return jnp.where(sound, jax.vmap(tamed(at))(system.cast(times), rows), jnp.nan)
+    return jnp.where(sound, jax.vmap(with_safe_derivative(at))(system.cast(times), rows), jnp.nan)

@@ -20,7 +20,7 @@ from jaxfrac.plots.exponents import exponents
 from jaxfrac.plots.figures import finished
 from jaxfrac.plots.fits import fitted_curves
 from jaxfrac.plots.indices import indices
-from jaxfrac.plots.options import axes_from, axis_names, read_looks, using
+from jaxfrac.plots.options import axes_from, axis_names, read_options, using
 from jaxfrac.plots.phase import phase_portrait
 from jaxfrac.plots.regimes import basin_map, regime_map
 from jaxfrac.plots.reproduction import reproduction
@@ -86,7 +86,7 @@ def draw(
     drawn = [*data["observable"].values.ravel()] if kind == "fit" else drawn
     if options["states"] is not None and kind not in OF_STATES:
         raise InputError("this picture has no panel for each state, so it takes no states.")
-    looks = read_looks(drawn, axis_names(model["states"], problem["params"]), **options)
+    looks = read_options(drawn, axis_names(model["states"], problem["params"]), **options)
     with mpl.rc_context(STYLE), using(looks._replace(axes=axes_from(ax))):
         try:
             figure = picture(thinned(data))

@@ -14,6 +14,7 @@ from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from jaxfrac._common.errors import InputError
+from jaxfrac._common.warnings import DataWarning
 from jaxfrac.plots.labels import is_math, label
 from jaxfrac.plots.options import current
 
@@ -84,7 +85,7 @@ def finished(figure: Picture) -> Any:
     looks = current()
     for name, ends in looks.limits.items():
         if not _limit(figure, name, *ends):
-            warnings.warn(f"limits: this picture has no axis of {name}.", stacklevel=4)
+            warnings.warn(f"limits: this picture has no axis of {name}.", DataWarning, stacklevel=4)
     titled = [ax for ax in figure.axes if ax.get_title()]
     if looks.title == "" and len(titled) == 1 and not looks.axes:
         titled[0].set_title("")

@@ -13,7 +13,7 @@ from jaxfrac._common.values import as_numbers
 _SIZES, _LONGEST = (1, 50), 1000  # in inches, and in characters
 
 
-class Looks(NamedTuple):
+class PlotOptions(NamedTuple):
     states: Sequence[str] = ()
     size: tuple[float, float] | None = None
     labels: Mapping[str, str] = {}
@@ -22,16 +22,16 @@ class Looks(NamedTuple):
     axes: Sequence[Any] = ()
 
 
-_CURRENT: ContextVar[Looks] = ContextVar("looks")
+_CURRENT: ContextVar[PlotOptions] = ContextVar("looks")
 
 
-def current() -> Looks:
+def current() -> PlotOptions:
     """Return those of the picture that is being drawn."""
-    return _CURRENT.get(Looks())
+    return _CURRENT.get(PlotOptions())
 
 
 @contextlib.contextmanager
-def using(looks: Looks) -> Iterator[None]:
+def using(looks: PlotOptions) -> Iterator[None]:
     token = _CURRENT.set(looks)
     try:
         yield
@@ -45,7 +45,7 @@ def axis_names(states: Iterable[str], params: Iterable[str]) -> list[str]:
     return [*params, *by_state, "order", "dt", "t", "exponent", "R0"]
 
 
-def read_looks(
+def read_options(
     drawn: Collection[str],
     names: Collection[str],
     states: object = None,
@@ -53,7 +53,7 @@ def read_looks(
     labels: object = None,
     limits: object = None,
     title: object = None,
-) -> Looks:
+) -> PlotOptions:
     """Check the options, given what can be `drawn` as a state, and the other `names` of axes."""
     states = [states] if isinstance(states, str) else states
     if states is not None and not (isinstance(states, list | tuple) and states):
@@ -77,7 +77,7 @@ def read_looks(
     if title is not None:
         _check_text("title", title)
     chosen: Any = [*dict.fromkeys(states or ())], size, texts, spans, title
-    return Looks(*chosen)
+    return PlotOptions(*chosen)
 
 
 def _by_name(what: str, given: object, names: Collection[str]) -> dict[str, Any]:

@@ -12,12 +12,10 @@ import numpy as np
 from jaxfrac._common.errors import InputError, check_names, located, one_of
 from jaxfrac._common.types import Function, Numbers, Scalar, States, Tree
 from jaxfrac._common.values import is_traced
+from jaxfrac.kernels.base import MemoryKernel, kernels
 from jaxfrac.language.expressions import Expression
 from jaxfrac.language.scope import Scope
 from jaxfrac.model import Model, Params
-
-DERIVATIVES = ("caputo", "caputo_fabrizio", "atangana_baleanu")
-_NORMALISATIONS = {"caputo_fabrizio": "1", "atangana_baleanu": "1 - order + order/Gamma(order)"}
 
 
 @dataclass(frozen=True)
@@ -47,15 +45,21 @@ class Formulas(NamedTuple):
     normalisation: Expression | None = None
 
     @property
+    def kernel(self) -> MemoryKernel:
+        return kernels()[self.derivative]
+
+    @property
     def of_states(self) -> list[Expression | Code]:
         return [x for _, x in (*self.y0, *self.order, *self.past)]
 
     def arguments(self) -> dict[str, object]:
         """Return a problem's `past` and `derivative`, unless they are the usual."""
-        kernel = {"name": self.derivative, "normalisation": self.normalisation}
-        return ({"past": dict(self.past)} if self.past else {}) | (
-            {"derivative": kernel} if self.normalisation else {}
-        )
+        found: dict[str, object] = {"past": dict(self.past)} if self.past else {}
+        if self.normalisation:
+            found["derivative"] = {"name": self.derivative, "normalisation": self.normalisation}
+        elif not self.kernel.is_power_law:
+            found["derivative"] = self.derivative
+        return found
 
 
 def is_formula(value: object) -> bool:
@@ -119,19 +123,15 @@ def read_derivative(model: Model, given: object) -> tuple[str, Expression | None
     with located("derivative"):
         check_names(table, "a key of a derivative", ("name", "normalisation"))
         spelt = str(table.get("name")).translate(str.maketrans("-– ", "___"))
-        name = one_of("a derivative", spelt, DERIVATIVES)
-        if name == "caputo":
+        name = one_of("a derivative", spelt, kernels())
+        usual = kernels()[name].normalisation
+        if not usual:
             if "normalisation" in table:
-                raise InputError("Caputo's has no normalisation. Leave it out.")
+                raise InputError(f"{name} has no normalisation. Leave it out.")
             return name, None
-        formula = model.words.formula(table.get("normalisation", _NORMALISATIONS[name]))
+        formula = model.words.formula(table.get("normalisation", usual))
         model.language.check_free(formula, "its normalisation")
     return name, formula
-
-
-def varies(model: Model, formulas: Formulas) -> bool:
-    """Say whether an order changes with time."""
-    return any("t" in model.language.reach(x) for _, x in formulas.order)
 
 
 def value_of(model: Model, formula: Expression | Code, p: Params, t: Scalar, i: int) -> Scalar:

@@ -14,9 +14,10 @@ from jaxfrac._common.errors import InputError, listed, unknown
 from jaxfrac._common.types import Numbers
 from jaxfrac._common.values import as_number, as_numbers, is_traced
 from jaxfrac.model import Model
-from jaxfrac.problem import amounts
+from jaxfrac.problem.derived_parameters import check_derived, derived_of
+from jaxfrac.problem.feature import Feature
 from jaxfrac.problem.knobs import Knob
-from jaxfrac.problem.systems import Room, order_at, past_at
+from jaxfrac.problem.systems import order_at, past_at
 from jaxfrac.schemes.base import Scheme
 
 if TYPE_CHECKING:
@@ -63,11 +64,11 @@ def check_range(problem: "Problem", knob: Knob, values: Numbers) -> None:
     """Refuse values that a knob cannot take in the problem. Traced values pass."""
     if is_traced(values):
         return
-    scheme, values, derivative = problem.scheme, np.ravel(values), problem.formulas.derivative
-    if knob.is_order and derivative != "caputo":
+    scheme, values, kernel = problem.scheme, np.ravel(values), problem.formulas.kernel
+    if knob.is_order and not kernel.is_power_law:
         for order in values[~((values > 0) & (values <= 1))]:
-            raise InputError(f"under {derivative}, {knob} must lie in (0, 1], not {order:g}.")
-        values = np.ones(1) if derivative == "caputo_fabrizio" else values  # Its integral is plain.
+            raise InputError(f"under {kernel.name}, {knob} must lie in (0, 1], not {order:g}.")
+        values = kernel.order_of_integral(values)  # That is what the scheme steps.
     if knob == "dt" and (values <= 0).any():
         raise InputError(f"dt must be above 0, not {values.min():g}.")
     if knob == "dt" and scheme.iterates and (values != 1).any():
@@ -83,19 +84,19 @@ def check_range(problem: "Problem", knob: Knob, values: Numbers) -> None:
         )
 
 
-def checked_room(problem: "Problem") -> Room:
-    """Check what the problem's features come to, as far as that is not traced."""
+def completed_features(problem: "Problem") -> tuple[Feature, ...]:
+    """Check what the problem's formulas come to, as far as that is not traced.
+
+    Return its features, with the static sizes that it needs.
+    """
     with reporting("past"):
         jax.eval_shape(past_at, problem, problem.t0) if problem.formulas.past else None
     with reporting("order"):
         jax.eval_shape(order_at, problem, problem.t0) if problem.formulas.order else None
     with jax.ensure_compile_time_eval():
-        if not is_traced(found := amounts.amounts_of(problem)):
-            amounts.check_amounts(problem, jax.device_get(found))
-        if not is_traced(problem):
-            amounts.check_listed_times(problem)
-    integrals = found.integrals
-    return problem.room if is_traced(integrals) else Room(amounts.links_for(problem, integrals))
+        if not is_traced(found := derived_of(problem)):
+            check_derived(problem, jax.device_get(found))
+        return tuple(feature.completed(problem) for feature in problem.features)
 
 
 @contextlib.contextmanager

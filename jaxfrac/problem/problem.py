@@ -15,25 +15,25 @@ from jaxfrac._common.values import as_number, by_state, is_traced
 from jaxfrac.model import Model
 from jaxfrac.model.model import check_rhs
 from jaxfrac.problem import formulas
-from jaxfrac.problem.features import Feature, read_features
+from jaxfrac.problem.feature import Feature, feature_keywords, read_features
 from jaxfrac.problem.formulas import Formulas
 from jaxfrac.problem.grid import read_length
 from jaxfrac.problem.knobs import BY_STATE, Knob, read_knob
 from jaxfrac.problem.parts import (
     check_range,
-    checked_room,
+    completed_features,
     read_dtype,
     read_params,
     read_scheme,
     reporting,
 )
-from jaxfrac.problem.systems import Room, system_of
+from jaxfrac.problem.systems import system_of
 from jaxfrac.problem.tolerance import POINTS, read_tolerance, with_max_step
 from jaxfrac.schemes.base import Scheme
 
 _Name = TypeVar("_Name", bound=str)
 _LEAVES = (*BY_STATE, "dt", "t0", "_params", "tolerance")
-_STATIC = ("model", "scheme", "steps", "t_end", "dtype", "_has_dt", "formulas", "features", "room")
+_STATIC = ("model", "scheme", "steps", "t_end", "dtype", "_has_dt", "formulas", "features")
 _SETTINGS = ("t0", "t_end", "steps", "scheme", "dtype", "tolerance")
 _FORMULAS = ("y0", "order")
 
@@ -63,6 +63,7 @@ class Problem:
             `order`, a function of (t, p) does as well as a formula.
         derivative: "caputo", "caputo_fabrizio" or "atangana_baleanu", or a mapping with such a
             `name` and a `normalisation`.
+        **of_features: The arguments of any features that have been added.
 
     Examples:
         >>> import jaxfrac as jf
@@ -86,7 +87,6 @@ class Problem:
     if TYPE_CHECKING:  # These are for the layers above, and no part of the public interface.
         formulas: Formulas
         features: tuple[Feature, ...]
-        room: Room
         origin: Numbers  # the time from which pulses count, or None for t0
 
     def __init__(
@@ -107,6 +107,7 @@ class Problem:
         dtype: DTypeLike | None = None,
         past: object = None,
         derivative: object = "caputo",
+        **of_features: object,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be a jf.Model, such as jf.models.lorenz, not {model!r}.")
@@ -128,12 +129,11 @@ class Problem:
         order, of_order = formulas.split_formulas(model, "order", order)
         kernel = formulas.read_derivative(model, derivative)
         given = Formulas(of_y0, of_order, formulas.read_past(model, past), *kernel)
-        features = read_features(model, given, scheme)
+        self.__dict__.update(model=model, scheme=scheme, formulas=given)
+        self.__dict__["features"] = read_features(self, of_features)
         if isinstance(order, Mapping):
             order = by_state("order", order, states)
         self.__dict__.update(
-            model=model,
-            scheme=scheme,
             y0=by_state("y0", y0, states),
             dy0=by_state("dy0", dy0, states, default=np.zeros(len(states))),
             order=by_state("order", order, states, default=np.ones(len(states))),
@@ -143,10 +143,7 @@ class Problem:
             dtype=dtype,
             tolerance=tolerance,
             _has_dt=dt is not None or not scheme.adapts,
-            formulas=given,
-            features=features,
             origin=None,
-            room=Room((1,) * len(model.language.hidden)),
         )
         with reporting("y0 or order"):
             self.__dict__.update(formulas.evaluated(model, given, vars(self)))
@@ -158,7 +155,7 @@ class Problem:
         self.__dict__.update(read_length(self.t0, self.dt, t_end, steps))
         check_rhs(model, self._params)
         if is_rich(self):
-            self.__dict__["room"] = checked_room(self)
+            self.__dict__["features"] = completed_features(self)
         if not is_traced(self) and type(scheme).check is not Scheme.check:
             with jax.ensure_compile_time_eval():
                 scheme.check(system_of(self, 1), self.y0)
@@ -190,6 +187,8 @@ class Problem:
         params, states = dict(self._params), self.model.states
         fields = {name: getattr(self, name) for name in (*BY_STATE, "dt", *_SETTINGS)}
         fields |= {"past": None, "derivative": "caputo"} | self.formulas.arguments()
+        for feature in self.features:
+            fields |= feature.arguments()
         texts = {name: dict(getattr(self.formulas, name)) for name in _FORMULAS}
         given: dict[str, object] = {str(name): x for name, x in (knobs or {}).items()} | more
         # "order.x" refines "order", in whichever sequence the two were given.
@@ -205,7 +204,7 @@ class Problem:
                     value, new_texts = formulas.split_formulas(self.model, name, value)
                     texts[name] = {state: texts[name][state] for state in kept} | dict(new_texts)
                 fields[name] = by_state(name, value, states, default)
-            elif name in fields or name == "max_step":
+            elif name in fields or name in ("max_step", *feature_keywords()):
                 fields[name] = value
             else:
                 knob = read_knob(self.model, name)
@@ -213,11 +212,10 @@ class Problem:
                 if knob.field in texts and formulas.is_formula(value):
                     texts[knob.field][knob.state] = value
                     continue
-                new, old = as_number(name, value), fields[knob.field]
-                where = jnp.where if is_traced([new, old]) else np.where
-                fields[knob.field] = where(
-                    np.arange(len(old)) == states.index(knob.state), new, old
-                )
+                number, others = as_number(name, value), fields[knob.field]
+                where = jnp.where if is_traced([number, others]) else np.where
+                is_own = np.arange(len(others)) == states.index(knob.state)
+                fields[knob.field] = where(is_own, number, others)
         settings = given.keys() - params.keys()
         if "scheme" in settings and "tolerance" not in settings:
             adapts = fields["scheme"] is None or read_scheme(fields["scheme"]).adapts
@@ -240,8 +238,10 @@ class Problem:
             with jax.ensure_compile_time_eval():
                 fields[name] = dict(zip(states, fields[name], strict=True)) | texts[name]
         new = Problem(self.model, params=params, **fields)
-        if is_traced(new) and new.scheme == self.scheme:  # A traced inner order keeps its links.
-            vars(new)["room"] = Room(tuple(map(max, self.room.links, new.room.links)))
+        if is_traced(new) and new.scheme == self.scheme:  # Traced numbers cannot set sizes.
+            old = {type(feature): feature for feature in self.features}
+            sized = (x.sized_like(old.get(type(x), x)) for x in new.features)
+            vars(new)["features"] = tuple(sized)
         vars(new)["_has_dt"] &= self._has_dt or "dt" in settings
         return new
 
@@ -281,7 +281,7 @@ class Problem:
                 f"{x}: {getattr(f, 'text', '(a Python function)')}" for x, f in getattr(own, name)
             )
             lines.append(f"{name} of {listed(texts, 8)}" * bool(getattr(own, name)))
-        lines.append(f"derivative = {own.derivative}" * bool(own.normalisation))
+        lines.append(f"derivative = {own.derivative}" * (not own.kernel.is_power_law))
         return "\n  ".join(filter(None, lines))
 
 
@@ -299,7 +299,7 @@ def followed(problem: Problem) -> Problem:
 
 def is_rich(problem: Problem) -> bool:
     """Say whether there is more to it than a right-hand side and numbers."""
-    return bool(problem.model.language) or problem.formulas != Formulas()
+    return bool(problem.model.language) or problem.formulas != Formulas() or bool(problem.features)
 
 
 def is_spaced(problem: Problem) -> bool:

@@ -37,7 +37,7 @@ def member_of(problem: Problem, knobs: Mapping[Knob, Scalar]) -> Problem:
     one_order = [knob for knob in knobs if knob.is_order] == ["order"]
     order = member.order[:1] if one_order else member.order
     clock = {"t0": knobs[CLOCK], "origin": member.t0} if CLOCK in knobs else {}
-    return altered(member, order=order, room=problem.room, **clock)
+    return altered(member, order=order, features=problem.features, **clock)
 
 
 def shifted(problem: Problem, shifts: Mapping[Knob, Scalar]) -> Problem:
@@ -106,7 +106,8 @@ def bare(problem: Problem) -> Problem:
 
 def _sample(problem: Problem) -> Tree:
     system, t = system_of(problem, 2), problem.t0
-    y = jnp.pad(problem.y0, (0, sum(problem.room.links))) if problem.room.links else problem.y0
+    hidden = len(system.dy0) - len(problem.y0)
+    y = jnp.pad(problem.y0, (0, hidden)) if hidden else problem.y0
     values: Tree = system.f(t, y)
     if is_rich(problem):
         row = t * jnp.arange(len(problem.model.language.places))  # Each column is told apart.

@@ -24,7 +24,7 @@ from jaxfrac.model import Model, Params
 from jaxfrac.model.model import evaluate
 from jaxfrac.model.rewrites import Delayed, Rewritten
 from jaxfrac.schemes.generating_functions import Circle, Coefficients
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
 
 class Recalled(NamedTuple):
@@ -71,7 +71,7 @@ class System:
     def f(self, t: Scalar, y: States) -> States:
         """Return the right-hand side."""
         f = self._f if self.rewritten else functools.partial(evaluate, self.model, p=self.params)
-        value = (tamed(f) if self.tame else f)(t, y)
+        value = (with_safe_derivative(f) if self.tame else f)(t, y)
         return value if self.kick is None else value + self.kick
 
     def _f(self, t: Scalar, z: States) -> States:

@@ -1,14 +1,4 @@
-"""Collocation with steps of its own, to a tolerance.
-
-polynomials  the nodes, and the integrals of a polynomial through them
-step         one step of a given length
-errors       the error that it may have, and one that its nodes do not show
-stops        where a switch of f ends a step
-pulses       jumps of the states at known times
-control      whether to take a step, how long the next should be, and when to give up
-solver       a run, and the solution between its steps
-slopes       derivatives, carried beside the solution
-"""
+"""Collocation with steps of its own. Its integrator is in `integrate/collocation/`."""
 
 import math
 from dataclasses import dataclass

@@ -18,7 +18,7 @@ from jaxfrac.model import Model
 from jaxfrac.model.splits import Split, read_denominator, read_split
 from jaxfrac.schemes.base import Stepper, System
 from jaxfrac.schemes.differences import BinomialScheme, difference_stepper
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,7 @@ def _term(
 ) -> Array:
     if system.tame:
         plain = dataclasses.replace(system, tame=False)
-        return tamed(functools.partial(_term, term, plain, i))(t, old, new)
+        return with_safe_derivative(functools.partial(_term, term, plain, i))(t, old, new)
     language, row = system.model.language, system.row(t, old)
     if system.recalled and (lagged := system.recalled(t, old)).weight is not None:
         row = jnp.concatenate(
@@ -142,7 +142,7 @@ def _general_split(system: System, t: Scalar, y: States) -> tuple[Array, Array]:
     negative. A negative state has no sign to keep, and is left free to cross zero.
     """
     f = system.f(t, y)
-    rate = -jnp.diagonal(jax.jacfwd(tamed(functools.partial(system.f, t)))(y))
+    rate = -jnp.diagonal(jax.jacfwd(with_safe_derivative(functools.partial(system.f, t)))(y))
     loss = jnp.where(jnp.isfinite(rate) & (rate > 0), rate, 0)
     gain = f + loss * y
     drained = (gain < 0) & (y >= 0)

@@ -14,7 +14,7 @@ from jaxfrac.files.results import writer
 from jaxfrac.files.table import is_saved_table
 from jaxfrac.integrate.status import Status
 from jaxfrac.plots import OF_STATES, plot
-from jaxfrac.plots.options import axis_names, read_looks
+from jaxfrac.plots.options import axis_names, read_options
 from jaxfrac.problem import Problem
 from jaxfrac.study.sweeps import Tables, by_knob, table
 
@@ -43,7 +43,7 @@ def read_plot(given: object, problem: Problem, picture: str, observed: Iterable[
         options |= {key: by_knob(options[key]) for key in options.keys() & {"labels", "limits"}}
         states, defined = problem.model.states, dict(problem.model.language.define)
         drawn = [*states, *[*defined] * (picture in ("runs", "phase", "fit")), *observed]
-        read_looks(drawn, axis_names(states, problem.params), **options)
+        read_options(drawn, axis_names(states, problem.params), **options)
     return options
 
 

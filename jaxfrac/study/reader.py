@@ -16,11 +16,13 @@ from jaxfrac import jobs, models
 from jaxfrac._common.errors import InputError, listed, located, one_of, true_or_false, whole_number
 from jaxfrac._common.types import Function
 from jaxfrac._common.values import as_numbers
+from jaxfrac._common.warnings import FitWarning
 from jaxfrac.ensembles.members import read_members
 from jaxfrac.ensembles.place import Place, read_place
 from jaxfrac.model import Model
 from jaxfrac.model.model import split_formulas
 from jaxfrac.problem import Problem
+from jaxfrac.problem.feature import feature_keywords
 from jaxfrac.problem.parts import read_params
 from jaxfrac.study.data import read_inputs
 from jaxfrac.study.fitted import split_label
@@ -32,7 +34,10 @@ from jaxfrac.version import STUDY_FORMAT
 
 JOBS = jobs.names()
 _LANGUAGE = ("define", "inputs", "events", "angles")
-_PROBLEM_KEYS = [key for key in inspect.signature(Problem).parameters if key != "model"]
+_PROBLEM_KEYS = [
+    key for key in inspect.signature(Problem).parameters if key not in ("model", "of_features")
+]
+_PROBLEM_KEYS += feature_keywords()
 # The keys of [problem] and of the jobs whose formulas may use a parameter that no equation does.
 _FORMULA_KEYS = (
     *("y0", "order", "past", "derivative"),
@@ -180,6 +185,7 @@ def _warn_of_stand_ins(study: Tables, stand_ins: Mapping[str, float]) -> None:
             warnings.warn(
                 f"{knob} has no value and is not free, so the fit holds it at {value:g}, from the "
                 "range of another job. Give it a value, or add it to free.",
+                FitWarning,
                 stacklevel=3,
             )
 

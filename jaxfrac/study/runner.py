@@ -21,7 +21,7 @@ from jaxfrac.plots import MARKED
 from jaxfrac.study.folder import CHECKPOINT, claimed
 from jaxfrac.study.reader import read_study
 from jaxfrac.study.tasks import Task, with_fitted_values
-from jaxfrac.study.writer import Scribe, second_process
+from jaxfrac.study.writer import Writer, second_process
 
 # The fit goes first, as all others use its values. Diagrams show what the next two find.
 _RANKS = {"fit": 0, "critical_step": 1, "continuation": 1}
@@ -48,7 +48,7 @@ def run_study(
         second_process(may_fork) as process,
         connect(scheduler) if scheduler else contextlib.nullcontext() as client,
     ):
-        place, scribe = read_place(device, client, out / CHECKPOINT), Scribe(say, process)
+        place, scribe = read_place(device, client, out / CHECKPOINT), Writer(say, process)
         with jax.default_device(place.backend.devices[0]):
             tasks = read_study(path, settings, place, backend)
             if not (device or scheduler):
@@ -85,7 +85,7 @@ def _results(
         job, earlier, lines = jobs.get(name), set(place.resumed), [*tasks[name].notes]
         with warnings.catch_warnings(), located(f"{path}, [{name}]"):
             warnings.showwarning = show_in_turn
-            if job.picture == "fit":  # Its report has them.
+            if job.reports_warnings:
                 warnings.simplefilter("ignore", UserWarning)
             result: Any = tasks[name]()
             attrs, of_error = tasks[name].error()

@@ -102,7 +102,7 @@ def read_task(
     if "data" in arguments:
         arguments["data"] = read_source(arguments["data"], folder)
     work = job.task(problem, place, **arguments)
-    if job.picture not in ("runs", "phase"):
+    if not job.shows_runs:
         return Task(work, outputs, looks, problem, arguments)
     own = Choice(place.backend.devices, arguments.get("backend", "auto"))
     return Task(

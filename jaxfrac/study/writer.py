@@ -23,7 +23,7 @@ from jaxfrac.study.sweeps import Tables
 _MOST_BYTES = 20e6  # A larger result is dear to copy, and Ctrl-C would wait long for its files.
 
 
-class Scribe:
+class Writer:
     """Writes results and says so, one after the other. With a `process`, it may lag by one."""
 
     def __init__(self, say: Callable[[str], None], process: ProcessPoolExecutor | None) -> None:

@@ -22,7 +22,7 @@ _STEEP: dict[str, Callable[..., Array]] = {
 }
 
 
-def tamed(function: Function, slope: float = 0) -> Function:
+def with_safe_derivative(function: Function, slope: float = 0) -> Function:
     """Return `function` with `slope` in place of an infinite one, as that of √x at 0.
 
     A state that starts at 0 does so whatever the parameters are, and 0·∞ would be NaN.

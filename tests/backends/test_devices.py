@@ -17,7 +17,7 @@ from sweeps import FEW_THEN_ALL, JOBS, LOGISTIC, LORENZ, R, assert_same
 
 import jaxfrac as jf
 from jaxfrac import jobs
-from jaxfrac.backends.base import Kernel
+from jaxfrac.backends.base import MemberProgram
 from jaxfrac.backends.devices import read_devices, report
 from jaxfrac.backends.plans import gpu_plan
 from jaxfrac.backends.xla import backend
@@ -67,7 +67,7 @@ class Card:
 
 def test_the_gpu_plan_follows_free_memory(monkeypatch):
     monkeypatch.setattr("jaxfrac.backends.plans.memory", lambda: 1e12)
-    kernel = Kernel(record, output=30_000)
+    kernel = MemberProgram(record, output=30_000)
     small, large = (gpu_plan(kernel, LORENZ, 10**7, (Card(free),), False) for free in (4e9, 64e9))
     assert large.tile == 16 * small.tile
     assert 0.05 * 4e9 < small.tile * 8 * kernel.output < 4e9 / 2
@@ -76,7 +76,7 @@ def test_the_gpu_plan_follows_free_memory(monkeypatch):
 
 def test_the_batches_under_way_fit_the_host(monkeypatch):
     monkeypatch.setattr("jaxfrac.backends.plans.memory", lambda: 8e9)
-    kernel = Kernel(record, output=30_000)
+    kernel = MemberProgram(record, output=30_000)
     plan = gpu_plan(kernel, LORENZ, 10**7, (Card(80e9),) * 4, False)
     assert 8e9 / 20 < 2 * plan.threads * plan.tile * 8 * kernel.output < 8e9 / 4
 

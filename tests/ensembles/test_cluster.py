@@ -17,7 +17,7 @@ from distributed import Client, KilledWorker, LocalCluster
 from sweeps import FEW_THEN_ALL, JOBS, LOGISTIC, assert_same
 
 import jaxfrac as jf
-from jaxfrac.backends.base import Kernel
+from jaxfrac.backends.base import MemberProgram
 from jaxfrac.backends.choice import Choice
 from jaxfrac.backends.devices import read_devices
 from jaxfrac.cli import main
@@ -193,7 +193,7 @@ class Scheduler:
 def test_workers_that_join_late_all_get_work(at_first):
     waiting, members = Scheduler(), Members({"r": np.linspace(3, 4, 2**20)})
     waiting.threads = {"early": at_first}
-    work = Work("ensemble", Kernel(record))
+    work = Work("ensemble", MemberProgram(record))
     backend, everyone = Choice(read_devices(None)), [range(members.size)]
     results = cluster.cluster_tiles(waiting, backend, LOGISTIC, members, work, everyone)
     next(results)

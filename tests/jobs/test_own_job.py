@@ -6,7 +6,7 @@ import pytest
 
 import jaxfrac as jf
 from jaxfrac import jobs
-from jaxfrac.ensembles import Kernel, Work
+from jaxfrac.ensembles import MemberProgram, Work
 from jaxfrac.observers.saved_steps import record, saves_after
 from jaxfrac.schemes.base import Scheme, State, Stepper
 
@@ -24,7 +24,7 @@ def counted(monkeypatch):
             return jnp.stack([(ys > level).sum(), (ys <= level).sum()]), failed_at
 
         def run():
-            counts, failed_at = batch.run(Work("counted", Kernel(kernel, saves_after(0, 4))))
+            counts, failed_at = batch.run(Work("counted", MemberProgram(kernel, saves_after(0, 4))))
             return batch.dataset({"level": level}, {"steps": (("side",), counts)}, failed_at)
 
         return run

@@ -12,7 +12,6 @@ from marks import quick_only
 from numpy.testing import assert_allclose
 
 import jaxfrac as jf
-from jaxfrac.derivatives.nan_safe import unguarded
 from jaxfrac.kernels.history import FastHistory, SummedByParts, representation_error
 from jaxfrac.kernels.weights import binomial_weights, l1_weights
 from jaxfrac.schemes import Convolution, ConvolutionScheme, State, Stepper
@@ -67,7 +66,7 @@ def test_the_basis_has_the_same_bits_on_any_number_of_threads():
 @pytest.mark.parametrize("steps", quick_only([100, 10**4, 10**6, 10**8], 10**6))
 def test_the_built_in_weights_are_represented_at_every_order(steps):
     def error(kind, rows, orders):
-        return representation_error(kind(rows, orders, steps, 8, unguarded), rows, orders)
+        return representation_error(kind(rows, orders, steps, 8), rows, orders)
 
     error = jax.jit(error, static_argnums=(0, 1))
     differences = Convolution(l1_weights), Convolution(binomial_weights)

@@ -7,21 +7,21 @@ import numpy as np
 
 from jaxfrac._common.errors import InputError
 from jaxfrac._common.types import States
+from jaxfrac._common.warnings import AccuracyWarning
 from jaxfrac.ensembles import Members
 from jaxfrac.ensembles.points import at_points
-from jaxfrac.integrate.enriched import beginning
+from jaxfrac.integrate.run import initial_state
 from jaxfrac.problem import Problem
-from jaxfrac.problem.features import Feature
 
 
 def _jump(problem: Problem, _: States) -> tuple[States, States]:
-    z, row = beginning(problem, jnp.asarray(problem.y0))
+    z, row = initial_state(problem, jnp.asarray(problem.y0))
     return z[: len(problem.y0)], row[: len(problem.y0)]
 
 
 def first_jump(problem: Problem, members: Members) -> str:
     """Return what there is to say of the jump at t0, judged on some members, or ""."""
-    if Feature.KERNEL not in problem.features:
+    if problem.formulas.kernel.is_power_law:
         return ""
     some = members.sample(min(members.size, 64))
     old, new = at_points(_jump, problem, some.knobs, np.zeros((some.size, len(problem.y0))))
@@ -45,4 +45,4 @@ def first_jump(problem: Problem, members: Members) -> str:
 def warn_of_first_jump(problem: Problem, members: Members, stacklevel: int = 3) -> None:
     """Warn if `first_jump` has something to say, from the job's caller."""
     if text := first_jump(problem, members):
-        warnings.warn(text, stacklevel=stacklevel)
+        warnings.warn(text, AccuracyWarning, stacklevel=stacklevel)

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfrac._common.errors import listed
-from jaxfrac.analysis.accuracy.stiffness import outlook
+from jaxfrac._common.warnings import AccuracyWarning
+from jaxfrac.analysis.accuracy.stiffness import detect_stiffness
 from jaxfrac.analysis.stability import regions
 from jaxfrac.backends.choice import Choice
-from jaxfrac.ensembles import Batch, Kernel, Members
+from jaxfrac.ensembles import Batch, MemberProgram, Members
 from jaxfrac.observers.saved_steps import Saves, record
 from jaxfrac.problem import Knob, Problem, altered
 from jaxfrac.problem.views import bare
@@ -41,7 +42,7 @@ class _Sights(NamedTuple):
 def warn_of_large_step(batch: Batch, steps: int) -> bool:
     """Warn if `large_step` has something to say, from the job's caller."""
     if text := large_step(batch, steps):
-        warnings.warn(text, stacklevel=4)
+        warnings.warn(text, AccuracyWarning, stacklevel=4)
     return bool(text)
 
 
@@ -82,10 +83,13 @@ def _goes_astray(
     backend: Choice, problem: Problem, members: Members, steps: int
 ) -> Bool[np.ndarray, " member"]:
     """Say whose first steps are far from those of a finer run."""
-    kernel, dts = Kernel(record, Saves(0, 1, _FINER * steps)), problem.dt / np.array([1, _FINER])
+    program, dts = (
+        MemberProgram(record, Saves(0, 1, _FINER * steps)),
+        problem.dt / np.array([1, _FINER]),
+    )
     knobs = {knob: np.tile(x, 2) for knob, x in members.knobs.items()}
-    problem = altered(problem, room=problem.room._replace(ring=0))
-    ys = backend.many(kernel, bare(problem), knobs | {Knob("dt"): np.repeat(dts, members.size)})[0]
+    problem = altered(problem, features=tuple(x.for_any_step() for x in problem.features))
+    ys = backend.many(program, bare(problem), knobs | {Knob("dt"): np.repeat(dts, members.size)})[0]
     ys = ys[..., : len(problem.y0)]
     coarse, fine = ys[: members.size, : steps + 1], ys[members.size :, ::_FINER]
     with np.errstate(all="ignore"):
@@ -96,8 +100,8 @@ def _goes_astray(
 def _looked_at(backend: Choice, problem: Problem, members: Members, steps: int) -> _Sights:
     most = _ATTEMPTS if len(problem.y0) <= _MOST_FOLLOWED else 1
     wide = altered(bare(problem), dtype=np.dtype(jax.dtypes.result_type(float)))
-    kernel = Kernel(outlook, most, (np.asarray(float(steps)),))
-    (first, stiffest, last, settled), orders = backend.many(kernel, wide, members.knobs)
+    program = MemberProgram(detect_stiffness, most, (np.asarray(float(steps)),))
+    (first, stiffest, last, settled), orders = backend.many(program, wide, members.knobs)
     slopes = [first, stiffest, last]
     if problem.scheme.predicts:  # Its predictor overshoots, and may lead it to a false attractor.
         slopes.append(settled[:, None, None] * (last + _OVERSHOOT * (last - first)))

@@ -4,11 +4,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfrac.backends.base import Kernel
+from jaxfrac.backends.base import MemberProgram
 from jaxfrac.backends.choice import Choice
 from jaxfrac.observers.predictions import at_times
 from jaxfrac.problem import Problem
-from jaxfrac.problem.features import Feature, takes
 from jaxfrac.problem.tolerance import finest
 from jaxfrac.problem.views import bare
 from jaxfrac.schemes import Collocation
@@ -23,7 +22,9 @@ def reference(
     """Return the solution to a fine tolerance, or None if that does not apply, fails or is dear."""
     if not problem.scheme.flow or problem.dt == problem.scheme.map_step:
         return None
-    if len(problem.y0) > _MOST_STATES or not all(takes(Collocation, x) for x in problem.features):
+    if len(problem.y0) > _MOST_STATES or not all(
+        x.is_taken_by(Collocation) for x in problem.features
+    ):
         return None
     # Its 8 nodes should be as close as the grid's points, or it may miss a pulse that the grid saw.
     span = float(times[-1] - problem.t0)
@@ -38,15 +39,15 @@ def reference(
     )
     own = Choice(backend.devices, backend.name.replace("fused", "auto"))
     try:
-        y, failed_at, *_ = own.one(Kernel(at_times, 0, (times,)), bare(fine))
+        result = own.one(MemberProgram(at_times, 0, (times,)), bare(fine))
     except ValueError:  # f has no derivative.
         return None
-    return np.asarray(y, float)[:, : len(problem.y0)] if failed_at < 0 else None
+    return np.asarray(result.value, float)[:, : len(problem.y0)] if result.ok else None
 
 
 def but_for_timing(problem: Problem, errors: Float[np.ndarray, "time state"]) -> np.ndarray:
     """Return the errors but for single points, where only one run has had its reset."""
-    if Feature.RESET not in problem.features:
+    if not any(feature.jumps_at_unknown_times for feature in problem.features):
         return errors
     padded = np.pad(errors, ((1, 1), (0, 0)), "reflect")
     return np.minimum(errors, np.minimum(padded[:-2], padded[2:]))

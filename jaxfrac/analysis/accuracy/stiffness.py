@@ -23,7 +23,7 @@ Slopes = Float[Array, "state state"]
 _ERROR, _FEWEST_STEPS = 0.04, 64
 
 
-class Outlook(NamedTuple):
+class Stiffness(NamedTuple):
     """The Jacobian of dt^order·f at the start, where it is largest after a step, and at the end.
 
     It has `settled` if that no longer changes.
@@ -41,7 +41,7 @@ class _Now(NamedTuple):
     h: Scalar
     y: States
     peaks: States
-    found: Outlook
+    found: Stiffness
 
 
 def _size(slopes: Slopes) -> Scalar:
@@ -49,7 +49,7 @@ def _size(slopes: Slopes) -> Scalar:
     return jnp.abs(slopes * slopes.T).sum()
 
 
-def outlook(run: Run, most: int, steps: Scalar) -> tuple[Outlook, States]:
+def detect_stiffness(run: Run, most: int, steps: Scalar) -> tuple[Stiffness, States]:
     """Look ahead over so many steps, in at `most` so many attempts. Also return the orders."""
     system, y0 = system_of(run.problem, 1), run.start
     if sources := system.model.language.sources:
@@ -68,7 +68,7 @@ def outlook(run: Run, most: int, steps: Scalar) -> tuple[Outlook, States]:
         t = system.time((now.time + now.h) ** (1 / order))
         speed, slopes = f(now.y), jax.jacfwd(f)(now.y)
         slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-        found = Outlook(
+        found = Stiffness(
             jnp.where(starts, slopes, old.first),
             jnp.where(
                 (now.time >= 1) & (_size(slopes) > _size(old.stiffest)), slopes, old.stiffest
@@ -88,7 +88,7 @@ def outlook(run: Run, most: int, steps: Scalar) -> tuple[Outlook, States]:
         h = jnp.minimum(now.h * factor, end / _FEWEST_STEPS)
         return _Now(now.attempts + 1, time, h, y, jnp.maximum(now.peaks, jnp.abs(y)), found)
 
-    nothing = Outlook(0 * eye, 0 * eye, 0 * eye, jnp.bool_(False))
+    nothing = Stiffness(0 * eye, 0 * eye, 0 * eye, jnp.bool_(False))
     start = _Now(jnp.int32(0), 0 * end, 0 * end + 0.01, y0, jnp.abs(y0), nothing)
     last = lax.while_loop(lambda now: (now.attempts < most) & (now.time < end), attempt, start)
     return last.found, jnp.broadcast_to(system.order, y0.shape)

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from jaxfrac._common.warnings import IncompleteWarning
 from jaxfrac.analysis.attractors.limit_sets import (
-    destinations,
+    limit_sets,
     may_level_off,
     needs_tangents,
     period_of,
@@ -74,7 +75,7 @@ def attractors(
     y, roots, sides = halves[calm, 1, 1], np.full(width.shape, np.nan), np.zeros(len(calm))
     cells = np.hstack([np.round(8 * y / unit[0]), np.sign(y) * (np.frexp(y)[1] // 2 + 0.5)])
     first, cell = alike([*cells.T])  # Neighbours share a destination.
-    found = destinations(problem, grid.part(sound[calm][first]), y[first], saves.last)
+    found = limit_sets(problem, grid.part(sound[calm][first]), y[first], saves.last)
     roots[calm], sides[calm] = (x[cell] for x in found)
     if (open_cells := found[1] == 0).any() and needs_tangents(problem, grid):
         # The member of each cell that moves least has been there longest, and speaks for it.
@@ -121,6 +122,7 @@ def _grouped(halves: Halves, ahead: Outlines, marks: np.ndarray) -> tuple[np.nda
         warnings.warn(
             f"there seem to be {len(counts):,} attractors, and all but {MOST_ATTRACTORS} count as "
             "undecided. Raise transient, keep or tolerance.",
+            IncompleteWarning,
             stacklevel=5,
         )
     basin, outlines = np.full(len(now), UNDECIDED), list[np.ndarray]()

@@ -17,23 +17,29 @@ from jaxfrac.analysis.stability.criteria import Sides
 from jaxfrac.ensembles import Members
 from jaxfrac.ensembles.points import at_points
 from jaxfrac.problem import Knob, Problem, altered, system_of
-from jaxfrac.problem.features import EVENTS, Feature
+from jaxfrac.problem.feature import altering, buffer_size
 from jaxfrac.problem.systems import periods_of
 from jaxfrac.problem.views import bare, is_autonomous
 
-_RESTLESS = {Feature.HIDDEN, *EVENTS}  # With these, f = 0 does not say where the states rest.
-_OTHER_MEMORY = {Feature.KERNEL, Feature.VARIABLE}  # These have no characteristic equation here.
 _WIDEST_SWING = 4  # in e-folds. A tangent that ends longer than this is taken to grow.
 _AT_REST = 1e-6  # A point is as good as a root if f is below this share of its terms.
 
 
+def _rests_where_f_vanishes(problem: Problem) -> bool:
+    return all(feature.keeps_equilibria for feature in problem.features)
+
+
+def _has_characteristic_matrix(problem: Problem) -> bool:
+    return all(feature.has_characteristic_matrix for feature in problem.features)
+
+
 @np.errstate(all="ignore")
-def destinations(problem: Problem, part: Members, y: Points, step: int) -> tuple[Points, Sides]:
+def limit_sets(problem: Problem, part: Members, y: Points, step: int) -> tuple[Points, Sides]:
     """Return the root ahead of each member that is at `y` by `step`, or NaN, and its side.
 
     That is 1 if it repels, −1 if it attracts all that is near it, and else 0.
     """
-    if {*problem.features} & _RESTLESS:
+    if not _rests_where_f_vanishes(problem):
         return y * np.nan, np.zeros(len(y), int)
     time = step * part.spread("dt", problem.dt).reshape(-1, 1)
     problem = altered(problem, t0=problem.t0 + time.max(initial=0))  # f may have switched.
@@ -47,10 +53,10 @@ def destinations(problem: Problem, part: Members, y: Points, step: int) -> tuple
     # On a tail, f(y) ≈ (1 − order)·t^−order·(y − y0). Follow that as t grows, since Newton's
     # method alone may jump to the wrong one of two close roots.
     equation, fading = Equation.of(problem, part), (1.01 - order) * time**-order
-    if Feature.DELAY in problem.features and equation.totals.size:  # Their past counts in them.
+    if buffer_size(problem) and equation.totals.size:  # Their past counts in them.
         return y * np.nan, _repelling_in_place(equation._replace(order=order), y)
     unequal = np.ptp(order, axis=1).any()
-    if equation.totals.size and unequal and {*problem.features} & _OTHER_MEMORY:
+    if equation.totals.size and unequal and not _has_characteristic_matrix(problem):
         return y * np.nan, np.zeros(len(y), int)  # It is not known what is left of the totals.
     equation = equation.at_orders(order)
     start, first = y, equation(y)[0]
@@ -93,8 +99,10 @@ def _verdicts(equation: Equation, roots: Points) -> Sides:
 def _sides(equation: Equation, y: Points) -> Sides:
     """Return the side of the border of stability on which each point lies, or 0 if unknown."""
     problem = equation.problem
-    if {*problem.features} & _OTHER_MEMORY:
-        if Feature.KERNEL in problem.features:  # It can make even a positive eigenvalue stable.
+    if not _has_characteristic_matrix(problem):
+        if (
+            not problem.formulas.kernel.is_power_law
+        ):  # It can make even a positive eigenvalue stable.
             return np.zeros(len(y), int)
         return _saddles(equation, y)
     sides, plain = np.zeros(len(y), int), np.broadcast_to(equation.plain, len(y))
@@ -131,9 +139,9 @@ def _sides_by_characteristic_roots(equation: Equation, y: Points) -> Sides:
 
 
 def needs_tangents(problem: Problem, grid: Members) -> bool:
-    """Say whether a point may repel in the run although `destinations` does not find it so."""
+    """Say whether a point may repel in the run although `limit_sets` does not find it so."""
     unequal = problem.scheme.memory and np.ptp(grid.table(problem, "order"), axis=1).any()
-    return bool(problem.features or unequal or not is_autonomous(problem, grid.knobs))
+    return bool(altering(problem) or unequal or not is_autonomous(problem, grid.knobs))
 
 
 def tangent_escapes(growth: ByMember, error: ByMember) -> Flags:
@@ -162,7 +170,7 @@ def _turns_back(problem: Problem, y: States) -> Truth:
 
 def may_level_off(problem: Problem, part: Members, y: Points) -> Flags:
     """Say which growing members meet a brake farther out, as logistic growth does."""
-    if {*problem.features} & _RESTLESS:
+    if not _rests_where_f_vanishes(problem):
         return np.ones(len(y), bool)
     return at_points(_turns_back, problem, part.knobs, y)[0] if len(y) else np.zeros(0, bool)
 
@@ -181,11 +189,11 @@ def period_of(problem: Problem, grid: Members, state: int) -> float:
     """
     if problem.model.states[state] in dict(problem.model.language.angles):
         return float(periods_of(problem)[state])
-    return np.inf if {*problem.features} & _RESTLESS else _period_of_f(problem, grid, state)
+    return np.inf if not _rests_where_f_vanishes(problem) else _period_of_f(problem, grid, state)
 
 
 def is_clock(problem: Problem, grid: Members, state: str) -> bool:
-    return not problem.features and not _period_of_f(
+    return not altering(problem) and not _period_of_f(
         problem, grid, problem.model.states.index(state)
     )
 

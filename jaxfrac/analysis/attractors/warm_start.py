@@ -6,6 +6,7 @@ from jaxfrac._common.errors import InputError
 from jaxfrac.ensembles import Batch, Members
 from jaxfrac.ensembles.progress import progress
 from jaxfrac.ensembles.work import Work, joined
+from jaxfrac.integrate.result import Result
 from jaxfrac.problem import Knob, Problem
 from jaxfrac.problem.views import CLOCK
 
@@ -24,10 +25,10 @@ def check_warm_start(problem: Problem, grid: Members) -> None:
         raise InputError("a warm start makes the last state the past. Leave it out, or past.")
 
 
-def follow(batch: Batch, work: Work, steps: int) -> list[np.ndarray]:
+def follow(batch: Batch, work: Work, steps: int) -> Result:
     """Run along the last dim and back. Return (*sweep, direction, ...) of points and failures.
 
-    `work` returns the points, the run's end and the last state. The memory starts anew at
+    `work` returns a `Result` of the points, and then the last state. The memory starts anew at
     each value, while the clock runs on. After a failure, the next run starts from y0.
     """
     problem, grid = batch.problem, batch.members
@@ -39,7 +40,8 @@ def follow(batch: Batch, work: Work, steps: int) -> list[np.ndarray]:
         knobs = grid.at(row) | dict(zip(starts, y.T, strict=True)) | {CLOCK: t0}
         *kept, last = batch._replace(members=Members(knobs, paired=True)).run(work)
         found.append((range(len(row)), kept))
-        y = np.where((kept[1] < 0)[:, None], last + _NUDGE * (y0 - last), y0)
+        y = np.where(batch.as_result(kept).ok[:, None], last + _NUDGE * (y0 - last), y0)
         t0 = t0 + steps * knobs.get(Knob("dt"), np.asarray(problem.dt))
     by_member = np.argsort(np.ravel(rows), kind="stable")  # each forward, and then backward
-    return [x[by_member].reshape(*grid.shape, 2, *x.shape[1:]) for x in joined(found)[1]]
+    arrays = joined(found)[1]
+    return batch.as_result([x[by_member].reshape(*grid.shape, 2, *x.shape[1:]) for x in arrays])

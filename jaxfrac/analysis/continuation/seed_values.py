@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfrac._common.errors import InputError
+from jaxfrac._common.warnings import IncompleteWarning
 from jaxfrac.analysis.continuation.curves import Curve, Places, Values
 from jaxfrac.analysis.equilibria.roots import Box, Flags, scattered
 from jaxfrac.analysis.equilibria.search import MOST_ROOTS, in_box
@@ -71,14 +72,14 @@ def seeds_at(curve: Curve, walls: Values, box: Box) -> Places:
         cause = f"at each {curve.knob}, there is a continuum of equilibria or a multiple one"
         if not len(seeds):
             raise InputError(f"{cause}, so there is no branch to follow. jf.equilibria lists some.")
-        warnings.warn(f"{cause}. It is left out of the branches.", stacklevel=6)
+        warnings.warn(f"{cause}. It is left out of the branches.", IncompleteWarning, stacklevel=6)
     seeds = seeds[np.lexsort([np.linalg.norm((seeds[:, :-1] - y0) / scale, axis=1), seeds[:, -1]])]
     ranks = np.arange(len(seeds)) - np.searchsorted(seeds[:, -1], seeds[:, -1])
     if ranks.max(initial=0) >= MOST_ROOTS:
         message = (
             f"there are over {MOST_ROOTS} branches, and some are left out. Give a smaller box."
         )
-        warnings.warn(message, stacklevel=6)
+        warnings.warn(message, IncompleteWarning, stacklevel=6)
     return seeds[ranks < MOST_ROOTS]
 
 

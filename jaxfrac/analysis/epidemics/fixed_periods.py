@@ -31,10 +31,10 @@ from jaxfrac.analysis.equilibria.roots import Flags, Matrices, Points
 from jaxfrac.analysis.stability.characteristic import Linearised, count_roots, map_multipliers
 from jaxfrac.analysis.stability.regions import MARGIN
 from jaxfrac.ensembles.points import at_points
+from jaxfrac.features.delays.lengths import delays_of
 from jaxfrac.problem import Knob, Problem
-from jaxfrac.problem.systems import delays_of
 from jaxfrac.problem.views import shifted
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
 Parts = Callable[[Problem, Row], tuple[States, States]]  # the new infections, and the rest of f
 # The columns are those of a row: the states, and then each delayed state.
@@ -124,7 +124,7 @@ class _Dependence:
             return _slopes(self.parts, moved, _just_above_zero(y * (1 + of_states)))
 
         still = jnp.zeros(len(y) + len(problem.params))
-        return *slopes(still), *jax.jacfwd(tamed(slopes))(still)
+        return *slopes(still), *jax.jacfwd(with_safe_derivative(slopes))(still)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,12 +28,12 @@ from jaxfrac.analysis.equilibria.roots import (
     rate,
     times,
 )
-from jaxfrac.ensembles import Kernel, Tile
+from jaxfrac.ensembles import MemberProgram, Tile
 from jaxfrac.ensembles.points import at_points
 from jaxfrac.observers.formulas import Formula, bound
 from jaxfrac.problem import Knob, Problem
 from jaxfrac.problem.views import shifted
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
 # What may be wrong with a member. {0} and {1} are states.
 FAULTS = {
@@ -121,8 +121,12 @@ class _Slopes:
             return jnp.where(np.array(self.split.infected), left * change, 0).sum()
 
         still = jnp.zeros(len(knobs))
-        by_state, by_knob = jax.jacfwd(tamed(weighed), (0, 1))(inside, still)
-        return by_state, by_knob, jax.jacfwd(tamed(lambda logs: rate(scaled(logs), y)))(still)
+        by_state, by_knob = jax.jacfwd(with_safe_derivative(weighed), (0, 1))(inside, still)
+        return (
+            by_state,
+            by_knob,
+            jax.jacfwd(with_safe_derivative(lambda logs: rate(scaled(logs), y)))(still),
+        )
 
 
 class _Matrices(NamedTuple):
@@ -183,9 +187,9 @@ def _leading(matrices: Matrices) -> tuple[Float[np.ndarray, " point"], Points, F
 
 
 @np.errstate(all="ignore")
-def reproduction(tile: Tile, kernel: Kernel) -> list[ByMember]:
+def reproduction(tile: Tile, program: MemberProgram) -> list[ByMember]:
     """Return R0, its elasticities, the disease-free equilibrium and the fault of each member."""
-    split, infected = kernel.settings, np.array(kernel.settings.infected)
+    split, infected = program.settings, np.array(program.settings.infected)
     free = DiseaseFree.of(tile.problem, tile.members, infected)
     y = free.nearest()
     unreachable = np.zeros(len(y), bool)

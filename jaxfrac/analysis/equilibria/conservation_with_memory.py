@@ -16,9 +16,10 @@ from jaxfrac._common.errors import InputError
 from jaxfrac._common.types import Row, States
 from jaxfrac.analysis.equilibria.conservation_laws import ByState, Weights, conserved
 from jaxfrac.ensembles.points import Knobs, at_points
+from jaxfrac.features.delays.lengths import delays_of
 from jaxfrac.model.model import evaluate
 from jaxfrac.problem import Problem, system_of
-from jaxfrac.problem.systems import delays_of, past_at
+from jaxfrac.problem.systems import past_at
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANELS = 32

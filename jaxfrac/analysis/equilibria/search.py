@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxfrac._common.errors import InputError, located, unknown
 from jaxfrac._common.values import as_numbers
+from jaxfrac._common.warnings import IncompleteWarning
 from jaxfrac.analysis.equilibria.conservation_laws import largest
 from jaxfrac.analysis.equilibria.roots import (
     Box,
@@ -105,7 +106,7 @@ def nearest_of(roots: Float[np.ndarray, "root point state"], point: Point) -> Po
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=5)
+    warnings.warn(message, IncompleteWarning, stacklevel=5)
 
 
 def _isolated(equation: Equation, roots: Points) -> Flags:

@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxfrac._common.errors import InputError
+from jaxfrac._common.warnings import IncompleteWarning
 from jaxfrac.analysis.equilibria.conservation_laws import Weights, echelon
 from jaxfrac.analysis.equilibria.conservation_with_memory import least_orders, of_row, row_at_rest
 from jaxfrac.analysis.equilibria.roots import (
@@ -25,8 +26,8 @@ from jaxfrac.analysis.equilibria.roots import (
     times,
 )
 from jaxfrac.ensembles.points import at_points
+from jaxfrac.features.delays.lengths import delays_of
 from jaxfrac.problem import Problem
-from jaxfrac.problem.systems import delays_of
 
 Logs = Float[np.ndarray, " point"]
 Rows = Int[np.ndarray, " point"]
@@ -226,6 +227,7 @@ def count_roots(
         warnings.warn(
             f"the stability of {undecided:,} equilibria is undecided, and counts as marginal: the "
             "delay is too long beside the rates that it acts on.",
+            IncompleteWarning,
             stacklevel=2,
         )
     regular = (np.abs(around) < 1e-9) & np.isfinite(count) & sound

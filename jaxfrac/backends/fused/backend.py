@@ -15,7 +15,7 @@ from jax import Device
 from jaxfrac._common.limits import cores
 from jaxfrac._common.types import ByMember, Function, Tree
 from jaxfrac.backends import plans
-from jaxfrac.backends.base import Kernel, Plan, Unsupported, member_function, shapes_of
+from jaxfrac.backends.base import MemberProgram, Plan, Unsupported, member_function, shapes_of
 from jaxfrac.backends.devices import precision
 from jaxfrac.backends.fused.function import Lowered, refusing_faults
 from jaxfrac.backends.fused.passes import costs
@@ -41,13 +41,13 @@ class Fused:
 
     def plan(
         self,
-        kernel: Kernel,
+        program: MemberProgram,
         problem: Problem,
         knobs: Mapping[Knob, ByMember],
         members: int,
         resumable: bool,
     ) -> Plan:
-        layout = self._for_cpu(kernel, problem, knobs).layout
+        layout = self._for_cpu(program, problem, knobs).layout
         lanes, row = cpu.lanes_for(layout), layout.sizes["out"]
         room = min(max(_TILE_BYTES, lanes // 4 * row), plans.TILE_BYTES)
         most = min(128 if problem.scheme.memory else 1024, room / row)
@@ -59,22 +59,26 @@ class Fused:
         return Plan(lanes * -(-members // (lanes * tiles)), threads)
 
     def many(
-        self, kernel: Kernel, problem: Problem, knobs: Mapping[Knob, ByMember], *own: ByMember
+        self,
+        program: MemberProgram,
+        problem: Problem,
+        knobs: Mapping[Knob, ByMember],
+        *own: ByMember,
     ) -> Tree:
-        lowered = self._for_cpu(kernel, problem, knobs, *own)
+        lowered = self._for_cpu(program, problem, knobs, *own)
         size = max(map(len, (*knobs.values(), *own)), default=1)
         compiled = _on_cpu(lowered, cpu.lanes_for(lowered.layout) if size > 1 else 1)
         out = compiled(
-            *lowered.packed((problem, kernel.shared), (dict(knobs), own), size), self._stop
+            *lowered.packed((problem, program.shared), (dict(knobs), own), size), self._stop
         )
         if self._stop.value:
             raise CancelledError
         return lowered.results(out)
 
-    def one(self, kernel: Kernel, problem: Problem) -> Tree:
+    def one(self, program: MemberProgram, problem: Problem) -> Tree:
         """One run takes one lane of a CPU, which is faster than a thread of any GPU."""
-        lowered = self._for_cpu(kernel, problem, {})
-        compiled, arenas = _on_cpu(lowered, 1), lowered.packed((problem, kernel.shared), (), 1)
+        lowered = self._for_cpu(program, problem, {})
+        compiled, arenas = _on_cpu(lowered, 1), lowered.packed((problem, program.shared), (), 1)
         with ThreadPoolExecutor(1) as pool:  # This thread then hears Ctrl-C.
             try:
                 out = pool.submit(compiled, *arenas, self._stop).result()
@@ -89,20 +93,28 @@ class Fused:
         self._stop.value = 1
 
     def _for_cpu(
-        self, kernel: Kernel, problem: Problem, knobs: Mapping[Knob, ByMember], *own: ByMember
+        self,
+        program: MemberProgram,
+        problem: Problem,
+        knobs: Mapping[Knob, ByMember],
+        *own: ByMember,
     ) -> Lowered:
-        lowered = self._lowered(kernel, problem, knobs, *own)
+        lowered = self._lowered(program, problem, knobs, *own)
         # With steps of its own, a run is mostly small systems, which XLA solves more slowly.
         if self.defers and not problem.scheme.adapts and _is_slow(lowered.layout):
             raise Unsupported("a program that XLA runs faster")
         return lowered
 
     def _lowered(
-        self, kernel: Kernel, problem: Problem, knobs: Mapping[Knob, ByMember], *own: ByMember
+        self,
+        program: MemberProgram,
+        problem: Problem,
+        knobs: Mapping[Knob, ByMember],
+        *own: ByMember,
     ) -> Lowered:
         first = jax.tree.map(lambda array: array[0], (dict(knobs), own))
-        shapes = shapes_of(((problem, kernel.shared), first))
-        return _lowered(kernel.function, kernel.settings, *shapes, precision())
+        shapes = shapes_of(((problem, program.shared), first))
+        return _lowered(program.function, program.settings, *shapes, precision())
 
 
 def _once(make: Callable[..., _Made]) -> Callable[..., _Made]:

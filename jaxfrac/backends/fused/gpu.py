@@ -13,8 +13,9 @@ from jax import Device
 
 from jaxfrac._common.limits import memory
 from jaxfrac._common.types import ByMember, Tree
+from jaxfrac._common.warnings import DeviceWarning
 from jaxfrac.backends import plans
-from jaxfrac.backends.base import Kernel, Plan, Unsupported, is_out_of_memory
+from jaxfrac.backends.base import MemberProgram, Plan, Unsupported, is_out_of_memory
 from jaxfrac.backends.devices import free_memory
 from jaxfrac.backends.fused import validation
 from jaxfrac.backends.fused.backend import Fused
@@ -27,12 +28,12 @@ _COMPILING = threading.Lock()
 _THREADS_A_CORE = 1024  # About so many run at once. More would only put off the tile's end.
 
 
-class Cards(Fused):
+class FusedOnGPU(Fused):
     """Many members run on the cards. One run stays on the CPU."""
 
     def plan(
         self,
-        kernel: Kernel,
+        kernel: MemberProgram,
         problem: Problem,
         knobs: Mapping[Knob, ByMember],
         members: int,
@@ -48,7 +49,11 @@ class Cards(Fused):
         return Plan(cards * min(plans.power_below(fitting), needed), 2)
 
     def many(
-        self, kernel: Kernel, problem: Problem, knobs: Mapping[Knob, ByMember], *own: ByMember
+        self,
+        kernel: MemberProgram,
+        problem: Problem,
+        knobs: Mapping[Knob, ByMember],
+        *own: ByMember,
     ) -> Tree:
         program = self.program(kernel, problem, knobs, *own)
         size, varied = max(map(len, (*knobs.values(), *own)), default=1), (dict(knobs), own)
@@ -74,7 +79,11 @@ class Cards(Fused):
             raise CancelledError
 
     def program(
-        self, kernel: Kernel, problem: Problem, knobs: Mapping[Knob, ByMember], *own: ByMember
+        self,
+        kernel: MemberProgram,
+        problem: Problem,
+        knobs: Mapping[Knob, ByMember],
+        *own: ByMember,
     ) -> "Program":
         if not all("NVIDIA" in getattr(card, "device_vendor", "") for card in self.devices):
             raise Unsupported(f"a device that is not NVIDIA's ({self.devices[0].device_kind})")
@@ -133,7 +142,9 @@ class Program:
         if not self.refusal:
             self.refusal = f"{DISTRUSTED}, as {cause}"
             advice = 'Please report this, with the output of "jaxfrac devices --test".'
-            warnings.warn(f"the CUDA kernel is not used, as {cause}. {advice}", stacklevel=2)
+            warnings.warn(
+                f"the CUDA kernel is not used, as {cause}. {advice}", DeviceWarning, stacklevel=2
+            )
 
 
 _program = functools.lru_cache(maxsize=128)(Program)

@@ -14,7 +14,7 @@ from jax import Device
 from jaxtyping import Bool
 
 from jaxfrac._common.types import ByMember, Tree
-from jaxfrac.backends.base import Kernel
+from jaxfrac.backends.base import MemberProgram
 from jaxfrac.backends.xla.backend import xla_on
 from jaxfrac.problem import Knob, Problem, altered
 
@@ -26,7 +26,7 @@ Members = Bool[np.ndarray, " member"]
 def against_xla(
     found: Tree,
     card: Device,
-    kernel: Kernel,
+    kernel: MemberProgram,
     problem: Problem,
     knobs: Mapping[Knob, ByMember],
     own: tuple[ByMember, ...],

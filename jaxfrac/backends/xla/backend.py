@@ -16,7 +16,7 @@ from jaxfrac._common.errors import one_of
 from jaxfrac._common.types import ByMember, Function, Tree
 from jaxfrac._common.values import is_transformed
 from jaxfrac.backends import plans
-from jaxfrac.backends.base import Backend, Kernel, Plan, member_function, shapes_of
+from jaxfrac.backends.base import Backend, MemberProgram, Plan, member_function, shapes_of
 from jaxfrac.backends.devices import precision
 from jaxfrac.backends.xla import lanes, loops
 from jaxfrac.problem import Knob, Problem
@@ -41,31 +41,37 @@ class XLA:
 
     def plan(
         self,
-        kernel: Kernel,
+        program: MemberProgram,
         problem: Problem,
         knobs: Mapping[Knob, ByMember],
         members: int,
         resumable: bool,
     ) -> Plan:
         if self.wide:
-            return plans.gpu_plan(kernel, problem, members, self.devices, resumable)
-        return plans.cpu_plan(kernel, problem, members, len(self.devices))
+            return plans.gpu_plan(program, problem, members, self.devices, resumable)
+        return plans.cpu_plan(program, problem, members, len(self.devices))
 
     def many(
-        self, kernel: Kernel, problem: Problem, knobs: Mapping[Knob, ByMember], *own: ByMember
+        self,
+        program: MemberProgram,
+        problem: Problem,
+        knobs: Mapping[Knob, ByMember],
+        *own: ByMember,
     ) -> Tree:
         size = max(map(len, (*knobs.values(), *own)), default=1)
         devices = self.devices[:size]
         filled = np.minimum(np.arange(size + -size % len(devices)), size - 1)
-        args = problem, kernel.shared, jax.tree.map(lambda x: x[filled], (dict(knobs), own))
-        key = kernel.function, kernel.settings, *shapes_of(args), precision()
+        args = problem, program.shared, jax.tree.map(lambda x: x[filled], (dict(knobs), own))
+        key = program.function, program.settings, *shapes_of(args), precision()
         with _COMPILING:
             compiled = _compiled(self, devices, len(filled), *key)
         return jax.tree.map(lambda array: np.asarray(array)[:size], compiled(*args))
 
-    def one(self, kernel: Kernel, problem: Problem) -> Tree:
+    def one(self, program: MemberProgram, problem: Problem) -> Tree:
         tunes = self.tunes and self.devices[0].platform == "cpu" and not is_transformed()
-        return _one(XLA((), False, tunes), kernel.function, kernel.settings, problem, kernel.shared)
+        return _one(
+            XLA((), False, tunes), program.function, program.settings, problem, program.shared
+        )
 
     def stop(self) -> None:
         """XLA's tiles run to their end."""

@@ -1,1 +1,145 @@
-"""Constant delays, as in x(t - tau)."""
+"""Constant delays, as in x(t - tau), by the method of steps with an interpolated past.
+
+lengths  the delays as numbers
+buffer   the ring of past states, and its interpolation
+
+References:
+    Bellen and Zennaro, Numerical Methods for Delay Differential Equations (Oxford, 2003).
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac._common.types import Numbers, Row, Scalar, States, Step, Truth
+from jaxfrac._common.values import is_traced
+from jaxfrac.features.delays.buffer import DelayBuffer, Line
+from jaxfrac.features.delays.lengths import BLOCK_MARGIN, LONGEST_BLOCK, MOST_LAG, delays_of
+from jaxfrac.problem import Problem
+from jaxfrac.problem.derived_parameters import refuse_where
+from jaxfrac.problem.feature import CoreValues, Feature
+from jaxfrac.problem.systems import past_at
+from jaxfrac.schemes.base import Past, Recalled, Scheme, State, Stepper, System
+from jaxfrac.schemes.wrappers import Build, take_output, unwrapped, wrapped
+
+_WHOLE = 1e-9  # A lag so close to a whole number of steps is one.
+
+
+class Lengths(NamedTuple):
+    """The delays in units of time, and in steps."""
+
+    times: Numbers
+    lags: Numbers
+
+
+@dataclass(frozen=True)
+class Delays(Feature):
+    """`ring` is the number of past steps that are kept, or 0 for those of the whole run."""
+
+    ring: int = 0
+
+    description = "a delay"
+    position = 60
+    longest_block = LONGEST_BLOCK
+    keeps_equilibria = True
+    has_characteristic_matrix = True
+
+    @classmethod
+    def of(cls, problem: Problem, given: Mapping[str, object]) -> Self | None:
+        return cls() if problem.model.language.delays else None
+
+    def is_taken_by(self, scheme: Scheme | type[Scheme]) -> bool:
+        return not scheme.adapts and not (scheme.memory and scheme.revisits)
+
+    def derived(self, problem: Problem) -> Lengths:
+        times = delays_of(problem)
+        return Lengths(times, times / problem.dt)
+
+    def check(self, problem: Problem, members: CoreValues, derived: Lengths) -> None:
+        self.check_bounds(problem, derived)
+
+    def check_bounds(self, problem: Problem, derived: Lengths) -> None:
+        terms = problem.model.language.delays
+        for term, delay, lag in zip(terms, derived.times.T, derived.lags.T, strict=True):
+            what = f"the delay in {term.name} is {{:g}}"
+            refuse_where(
+                ~(delay >= 0), delay, f"{what}. It must be 0 or more, as no run sees ahead."
+            )
+            refuse_where(
+                lag > MOST_LAG, lag, f"{what} steps, and the limit is {MOST_LAG:,}. Raise dt."
+            )
+            if problem.scheme.iterates:
+                between = np.abs(lag - lag.round()) > _WHOLE
+                refuse_where(between, delay, f"{what}, but a map has values only at whole steps.")
+
+    def is_usable(self, problem: Problem) -> Truth:
+        lags = self.derived(problem).lags
+        usable = (lags >= 0) & (lags <= (self.ring or np.inf) - BLOCK_MARGIN + 1)
+        if problem.scheme.iterates:
+            usable &= jnp.abs(lags - jnp.round(lags)) < _WHOLE
+        return usable.all()
+
+    def sized(self, problem: Problem, derived: Lengths) -> Self:
+        """A ring is a power of two, so that few sizes are ever compiled."""
+        lag = np.nan_to_num(derived.lags).max().clip(0, MOST_LAG)
+        return type(self)(1 << (math.ceil(lag) + BLOCK_MARGIN).bit_length())
+
+    def sized_if_known(self, problem: Problem) -> Self:
+        lengths = self.derived(problem)
+        return self.for_any_step() if is_traced(lengths) else self.sized(problem, lengths)
+
+    def for_any_step(self) -> Self:
+        return type(self)(ring=0)
+
+    def buffer_size(self, problem: Problem) -> int:
+        return self.ring * len(problem.model.language.delays)
+
+    def at_start(self, problem: Problem, system: System) -> System:
+        pairs = zip(delays_of(problem), problem.model.language.sources, strict=True)
+        past = [past_at(problem, system.t0 - delay)[state] for delay, state in pairs]
+        return dataclasses.replace(system, recalled=lambda t, y: Recalled(system.cast(past)))
+
+    def buffer(self, problem: Problem, system: System, first: Row, block: int) -> DelayBuffer:
+        return DelayBuffer(problem, system, first, block, self.ring)
+
+    def wrap(self, problem: Problem, build: Build, first: Row, block: int) -> Build:
+        return lambda system: _with_delays(
+            build, system, self.buffer(problem, system, first, block)
+        )
+
+
+def _with_delays(build: Build, system: System, buffer: DelayBuffer) -> Stepper:
+    """Return the stepper that builds each step anew, for the delayed states that it will read."""
+
+    def during(line: Line, n: Step) -> System:
+        return dataclasses.replace(system, recalled=buffer.recalled(line, n))
+
+    def start(z: States) -> State:
+        line = buffer.first_line()
+        return wrapped(build(during(line, jnp.int32(1))).start(z), line)
+
+    def advance(state: State, n: Step, past: Past | None) -> State:
+        old, line = unwrapped(state)
+        here, t = during(line, n), system.time(n)
+        new, output = take_output(build(here).advance(old, n, past), here, t)
+        # Just after a jump, the stepped states serve better than those that are shown.
+        values = here.row(t, new.y) if output.amendments else output.row
+        ends = [(system.time(n - 1), old.y), (t, new.y)] if buffer.cubic else []
+        node = buffer.node(values, *(_slope(here, *end) for end in ends))
+        return wrapped(new, buffer.moved(line, node, output.amendments), output)
+
+    return Stepper(advance, start, build(system).convolutions)
+
+
+def _slope(system: System, t: Scalar, z: States) -> States:
+    """Return the slope of the model's states, where the stepped ones are of order 1."""
+    slope = system.f(t, z)
+    if not system.rewritten or system.rewritten.coordinates.is_identity:
+        return slope
+    return jax.jvp(system.row, (t, z), (jnp.ones_like(t), slope))[1]

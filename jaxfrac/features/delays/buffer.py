@@ -15,17 +15,18 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxfrac._common.types import Row, Scalar, States, Step, Steps, Truth
+from jaxfrac._common.types import Row, Scalar, States, Step, Steps, Tree, Truth
+from jaxfrac.features.delays.lengths import BLOCK_MARGIN, delays_of
 from jaxfrac.model.rewrites import Delayed
 from jaxfrac.problem import Problem
-from jaxfrac.problem.amounts import BLOCK_MARGIN
-from jaxfrac.problem.systems import delays_of, is_map, past_at
-from jaxfrac.schemes.base import Recalled, System
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.problem.systems import is_map, past_at
+from jaxfrac.schemes.base import Recalled, State, System
+from jaxfrac.schemes.wrappers import Buffer
+from jaxfrac.solvers.interpolation import hermite_bend
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
 # A node has its value. For cubics it also has dt times the slope at each end of the step to it.
 Nodes = Float[Array, "node part delay"]
-LONGEST_BLOCK = 16
 _NEIGHBOURS = 3
 
 
@@ -36,11 +37,15 @@ class Line(NamedTuple):
     latest: Nodes
 
 
-class Delays:
+def _is_line(part: Tree) -> bool:
+    return isinstance(part, Line)
+
+
+class DelayBuffer(Buffer):
     """The delays of one member. Each is `whole` − `spare` steps long."""
 
-    def __init__(self, problem: Problem, system: System, block: int, first: Row) -> None:
-        """`first` has the states at t0, after any jump there."""
+    def __init__(self, problem: Problem, system: System, first: Row, block: int, ring: int) -> None:
+        """`first` has the states at t0, after any jump there. A `ring` of 0 holds the run."""
         language, self.problem, self.system = problem.model.language, problem, system
         self.block, self.delays = block, delays_of(problem)
         self.sources = language.sources
@@ -51,7 +56,8 @@ class Delays:
         self.lags = lags + 1e-12 * (lags == 0)
         self.whole = jnp.nan_to_num(jnp.ceil(self.lags)).clip(1, 2**30).astype(jnp.int32)
         self.spare = self.whole - self.lags
-        self.length = problem.room.ring or 1 << (system.steps + BLOCK_MARGIN).bit_length()
+        self.wraps = ring > 0
+        self.length = ring or 1 << (system.steps + BLOCK_MARGIN).bit_length()
         self.cubic = problem.scheme.degree == 3
         self.first, self.left = self.of(first), self.of(past_at(problem, system.t0))
         early = any(event.at or event.first for event in language.events)
@@ -64,14 +70,15 @@ class Delays:
     def node(self, y: States, *slopes: States) -> Float[Array, "part delay"]:
         return jnp.stack([self.of(y), *(self.of(self.system.dt * x) for x in slopes)])
 
-    def start(self) -> Line:
+    def first_line(self) -> Line:
+        """Return the line at step 0."""
         latest = jnp.zeros((self.block + 1, 1 + 2 * self.cubic, len(self.first)), self.first.dtype)
         latest = jnp.concatenate(
             [self._past(jnp.zeros((1, len(self.first)), jnp.int32)), latest[1:]]
         )
         return Line(self._past(self._wanted(jnp.int32(0))), latest)
 
-    def ring(self) -> Nodes:
+    def start(self) -> Nodes:
         return jnp.zeros((self.length, 1 + 2 * self.cubic, len(self.first)), self.first.dtype)
 
     def _wanted(self, done: Step) -> Steps:
@@ -80,7 +87,7 @@ class Delays:
     def _past(self, nodes: Steps) -> Nodes:
         """Return nodes up to step 0. They are raised to meet the start, and lowered when read."""
         t0, dt = self.system.t0, self.system.dt
-        at = jax.vmap(tamed(functools.partial(past_at, self.problem)))
+        at = jax.vmap(with_safe_derivative(functools.partial(past_at, self.problem)))
 
         def values(times: Array) -> Array:
             columns = [at(times[:, k])[:, i] for k, i in enumerate(self.sources)]
@@ -100,28 +107,34 @@ class Delays:
             parts.append(jax.jvp(values, (times,), (jnp.full_like(times, dt),))[1])
         return jnp.stack(parts, axis=1)
 
-    def opened(self, line: Line, ring: Nodes, done: Step) -> Line:
+    def read(self, state: State, contents: Nodes, done: Step) -> State:
+        def refilled(part: Tree) -> Tree:
+            return self._refilled(part, contents, done) if _is_line(part) else part
+
+        return jax.tree.map(refilled, state, is_leaf=_is_line)
+
+    def _refilled(self, line: Line, ring: Nodes, done: Step) -> Line:
         """Return the line for the block after step `done`."""
         nodes = self._wanted(done)
         places = nodes % self.length
         kept = jnp.stack([ring[places[:, k], :, k] for k in range(len(self.sources))], axis=-1)
         # Before its first turn the ring holds zeros, whose tangents are changes of the past.
-        past = self._past(nodes) + (kept if self.problem.room.ring else 0)
+        past = self._past(nodes) + (kept if self.wraps else 0)
         ahead = jnp.where(((nodes < 0) | (done == 0))[:, None], past, kept)
         return line._replace(ahead=jnp.where((nodes <= done)[:, None], ahead, 0))
 
-    def closed(self, line: Line, ring: Nodes, done: Step) -> Nodes:
-        """Return the ring with the latest nodes."""
+    def write(self, state: State, contents: Nodes, done: Step) -> Nodes:
+        (line,) = filter(_is_line, jax.tree.leaves(state, _is_line))
         back = np.arange(self.block + 1, dtype="int32")
         places = jnp.where(back <= done, (done - back) % self.length, self.length + back)
-        return ring.at[places].set(line.latest, mode="drop", unique_indices=True)
+        return contents.at[places].set(line.latest, mode="drop", unique_indices=True)
 
-    def sampled(self, ring: Nodes, done: Step, count: int) -> Float[Array, " sample"]:
+    def sample(self, contents: Nodes, done: Step, count: int) -> Float[Array, " sample"]:
         """Return so many values, spread over each delay, with a weight like one state's."""
         back = (self.whole * (np.arange(1, count + 1)[:, None] / count)).round().astype(jnp.int32)
         places = (done - back) % self.length
         return (
-            jnp.concatenate([ring[places[:, k], 0, k] for k in range(len(self.sources))])
+            jnp.concatenate([contents[places[:, k], 0, k] for k in range(len(self.sources))])
             / count**0.5
         )
 
@@ -173,8 +186,7 @@ def _lagged(
         u, known = u.astype(y.dtype), (clock.whole > 1) | (k < 2)
         value += (u - (k == 0)) * jnp.where(known, rises[k], coming)
         if cubic:
-            early, late = nodes[k + 1, 1] - rises[k], rises[k] - nodes[k + 1, 2]
-            value += jnp.where(known, u * (1 - u) * (early * (1 - u) + late * u), 0)
+            value += jnp.where(known, hermite_bend(u, rises[k], *nodes[k + 1, 1:]), 0)
     if jump is None:
         return Recalled(value)
     # f then jumps a delay after t0. Its mean over a step is taken there, which keeps the order.

@@ -15,13 +15,13 @@ from jaxtyping import Float
 from jaxfrac._common.types import Scalar, States
 from jaxfrac.kernels.weights import rectangle_weights, trapezoid_weights
 from jaxfrac.schemes.base import System
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
 _STEPS = 6
 Coming = Float[Array, "step state"]
 
 
-class Aftermath(NamedTuple):
+class JumpCorrection(NamedTuple):
     """What jumps add to a scheme's sums. It is linear, so that of several jumps is a sum.
 
     Attributes:
@@ -42,21 +42,21 @@ class Aftermath(NamedTuple):
     shown: Coming
 
     @classmethod
-    def none(cls, y: States) -> "Aftermath":
+    def none(cls, y: States) -> "JumpCorrection":
         zero = jnp.zeros_like(y)
         return cls(
             zero[0], zero, zero, zero, jnp.stack([zero] * _STEPS), jnp.stack([zero] * _STEPS)
         )
 
-    def later(self) -> "Aftermath":
+    def later(self) -> "JumpCorrection":
         zero = jnp.zeros_like(self.value)
         moved = (jnp.concatenate([x[1:], zero[None]]) for x in (self.offsets, self.shown))
-        return Aftermath(self.jumps, self.base, self.value, zero, *moved)
+        return JumpCorrection(self.jumps, self.base, self.value, zero, *moved)
 
 
-def aftermath(
+def correction_for(
     system: System, degree: int, rest: Scalar, jump: States, change: States, response: States
-) -> Aftermath:
+) -> JumpCorrection:
     """Return that of one jump.
 
     f jumps by `change`, and the scheme's `response` to that is what it would add in a whole step.
@@ -73,7 +73,7 @@ def aftermath(
     mixed = lag**order + rest * rectangle_weights(lag + 1, order)
     offsets = system.step_power(order + 1) * change * system.cast(mixed - scale * own)
     mixed = jnp.concatenate([(rest + 0 * order)[None], mixed[:-1]])
-    shown = response * system.cast(tamed(jnp.power)(lag - 1 + rest, order) - mixed)
+    shown = response * system.cast(with_safe_derivative(jnp.power)(lag - 1 + rest, order) - mixed)
     shown = jnp.where(order == 1, 0, shown)  # There is no difference, but for rounding.
     records = system.cast(now) * change, system.cast(then) * change
-    return Aftermath(jnp.ones_like(jump[0]), jump, *records, offsets, shown)
+    return JumpCorrection(jnp.ones_like(jump[0]), jump, *records, offsets, shown)

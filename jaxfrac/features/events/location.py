@@ -15,7 +15,7 @@ from jaxfrac.language.expressions import Formula
 from jaxfrac.language.scope import Scope
 from jaxfrac.schemes.base import System
 from jaxfrac.tracing.jaxprs import held
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 from jaxfrac.tracing.smooth_pieces import BySwitch, Flags, Pieces
 
 Path = Callable[[Scalar], tuple[Scalar, Row]]  # from a share of the step
@@ -53,7 +53,11 @@ class Conditions:
     def __init__(self, system: System, row: Row) -> None:
         self.system, self.events = system, system.model.language.events
         self.pieces = {
-            i: Pieces.of(tamed(functools.partial(self._holds, event.when)), system.time(0), row)
+            i: Pieces.of(
+                with_safe_derivative(functools.partial(self._holds, event.when)),
+                system.time(0),
+                row,
+            )
             for i, event in enumerate(self.events)
             if event.when
         }

@@ -1,6 +1,6 @@
 """When a problem's pulses are due, and what any event does to the states."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +10,10 @@ from jaxtyping import Bool, Float, Int
 from jaxfrac._common.types import Numbers, Row, Scalar, States, Step
 from jaxfrac.language.events import Event
 from jaxfrac.language.scope import Scope
+from jaxfrac.problem import Problem
 from jaxfrac.problem.systems import constant
 from jaxfrac.schemes.base import System
-from jaxfrac.tracing.safe_derivatives import tamed
-
-if TYPE_CHECKING:
-    from jaxfrac.problem.problem import Problem
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
 ByEvent = Float[Array, " event"]
 Chosen = Bool[Array, " event"]
@@ -30,12 +28,12 @@ def never(t: Scalar) -> float:
     return float(jnp.finfo(t.dtype).max) ** 0.5
 
 
-def rounding(problem: "Problem", t: Numbers) -> Numbers:
+def rounding(problem: Problem, t: Numbers) -> Numbers:
     """Return how far apart two times near t may be, and still be one."""
     return 8 * jnp.finfo(jnp.asarray(problem.t0).dtype).eps * (jnp.abs(t) + jnp.abs(problem.t0))
 
 
-def listed_times(problem: "Problem", event: Event, near: Numbers = None) -> Float[Array, " time"]:
+def listed_times(problem: Problem, event: Event, near: Numbers = None) -> Float[Array, " time"]:
     """Return an event's times. Of a long list of numbers, only those `near` a time, if given."""
     numbers = jnp.asarray(np.sort([x for x in event.at if isinstance(x, float)]))
     formulas = [constant(problem, x)[None] for x in event.at[len(numbers) :]]
@@ -44,7 +42,7 @@ def listed_times(problem: "Problem", event: Event, near: Numbers = None) -> Floa
     return jnp.concatenate([numbers, *formulas])
 
 
-def due_after(problem: "Problem", t: Scalar, or_at: bool = False) -> ByEvent:
+def due_after(problem: Problem, t: Scalar, or_at: bool = False) -> ByEvent:
     """Return the time at which each pulse is next due, and `never` for the other events."""
     t, found = t + (-2 if or_at else 2) * rounding(problem, t), []
     for event in problem.model.language.events:
@@ -61,7 +59,7 @@ def due_after(problem: "Problem", t: Scalar, or_at: bool = False) -> ByEvent:
     return jnp.stack(found)
 
 
-def multiplicities(problem: "Problem", due: ByEvent) -> Counts:
+def multiplicities(problem: Problem, due: ByEvent) -> Counts:
     """Return how often each pulse fires when it is due. Listed times that meet all count."""
     found = []
     for event, t in zip(problem.model.language.events, due, strict=True):
@@ -84,7 +82,7 @@ class Schedule(NamedTuple):
     def starting(cls, due: ByEvent) -> "Schedule":
         return cls(due, jnp.zeros(len(due), jnp.int32))
 
-    def after(self, problem: "Problem", chosen: Chosen) -> "Schedule":
+    def after(self, problem: Problem, chosen: Chosen) -> "Schedule":
         """Return the schedule once the one chosen pulse has fired."""
         fired, t = self.fired + chosen, jnp.where(chosen, self.due, 0).sum()
         done = chosen & (fired >= multiplicities(problem, self.due))
@@ -102,7 +100,7 @@ def after_event(system: System, event: Event, t: Scalar, z: States, row: Row) ->
 
     if not event.sets:
         return z
-    for (state, _), value in zip(event.sets, tamed(new)(t, row), strict=True):
+    for (state, _), value in zip(event.sets, with_safe_derivative(new)(t, row), strict=True):
         i = language.places[state]
         found[i] = value + (z[i] - row[i])  # The two differ under another kernel.
     return jnp.stack(found)

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxfrac._common.trees import chosen
 from jaxfrac._common.types import Row, Scalar, States, Tree, Truth
-from jaxfrac.features.events.jump_correction import Aftermath
+from jaxfrac.features.events.jump_correction import JumpCorrection
 from jaxfrac.features.events.location import Conditions, Crossing, Jump, same_time
 from jaxfrac.features.events.schedule import (
     MOST_IN_A_STEP,
@@ -21,12 +21,14 @@ from jaxfrac.features.events.schedule import (
     never,
     rounding,
 )
-from jaxfrac.features.events.step_completion import Sequel, Sequels
-from jaxfrac.integrate.segment import ENDLESS, Columns
+from jaxfrac.features.events.step_completion import CompletedStep, StepCompletion
+from jaxfrac.integrate.segment import ENDLESS, Jumps
 from jaxfrac.problem import Problem
 from jaxfrac.problem.systems import is_map
 from jaxfrac.schemes.base import State, System
+from jaxfrac.schemes.wrappers import Output
 from jaxfrac.solvers.bounded_while import bounded_while
+from jaxfrac.solvers.interpolation import hermite_bend
 from jaxfrac.tracing.jaxprs import held
 
 _PROBE = 0.25  # of a step
@@ -45,14 +47,14 @@ class Pending(NamedTuple):
     armed: Chosen
     schedule: Schedule
     turned: Tree
-    aftermath: Aftermath | None
+    correction: JumpCorrection | None
 
 
-class Fired(NamedTuple):
-    """A step's row, and what a delay must add to its two nodes to find each jump in its place."""
+class _Fired(NamedTuple):
+    """The step's row so far, and the amendments of its `Output`."""
 
-    columns: Columns
-    amends: tuple[States, States]
+    columns: Jumps
+    amendments: tuple[States, States]
 
 
 class _Now(NamedTuple):
@@ -60,52 +62,58 @@ class _Now(NamedTuple):
 
     low: Scalar
     z: States
-    sequel: Sequel
+    step_end: CompletedStep
     pending: Pending
     holds: tuple[Chosen, Chosen]  # the conditions at `low`, and at the end
-    fired: Fired
+    fired: _Fired
 
 
 def pending_at_start(problem: Problem, system: System, z: States, row: Row) -> Pending:
     conditions = Conditions(system, row)
     schedule = Schedule.starting(due_after(problem, system.t0))
-    none = Aftermath.none(z) if problem.scheme.records == "slopes" else None
+    none = JumpCorrection.none(z) if problem.scheme.records == "slopes" else None
     turned = jnp.zeros(len(conditions.owners), row.dtype)
     return Pending(~conditions.hold(system.time(0), row), schedule, turned, none)
 
 
 class EventStep:
-    """Step n of a run with events, of which `sequels` takes the scheme's part."""
+    """Step n of a run with events, of which `completion` takes the scheme's part."""
 
-    def __init__(self, problem: Problem, sequels: Sequels) -> None:
-        self.problem, self.sequels, self.is_map = problem, sequels, is_map(problem)
-        self.system, self.n, language = sequels.system, sequels.n, problem.model.language
+    def __init__(self, problem: Problem, completion: StepCompletion, room: int) -> None:
+        """Its row has `room` to list so many firings of each event."""
+        self.room = room
+        self.problem, self.completion, self.is_map = problem, completion, is_map(problem)
+        self.system, self.n, language = completion.system, completion.n, problem.model.language
         self.events = language.events
-        repeats = problem.room.firings - 1 if self.system.reversible else MOST_IN_A_STEP
+        repeats = room - 1 if self.system.reversible else MOST_IN_A_STEP
         self.most = len(self.events) + repeats
         self.conditions = Conditions(self.system, jnp.zeros(len(language.places), problem.dtype))
 
-    def __call__(self, pending: Pending) -> tuple[State, Pending, Fired]:
-        system, z, calm = self.system, self.sequels.state.y, self.sequels.calm
+    def __call__(self, pending: Pending) -> tuple[State, Pending, Output]:
+        system, z, without_events = (
+            self.system,
+            self.completion.state.y,
+            self.completion.without_events,
+        )
         t, zero = system.time(self.n), jnp.zeros_like(z)
-        row = system.row(t, calm.end.y)
+        row = system.row(t, without_events.end.y)
         fallen = self.conditions.fell_through(pending.turned, self.n, z, row) & ~pending.armed
         none, counts = jnp.zeros_like(row), jnp.zeros(len(self.events), jnp.int32)
-        columns = Columns.at_one_time(row, none, none, counts, 1, self.problem.room.firings)
-        fired = Fired(_marked_endless(columns, fallen), (zero, zero))
+        columns = Jumps.at_one_time(row, none, none, counts, 1, self.room)
+        fired = _Fired(_marked_endless(columns, fallen), (zero, zero))
         holds = jnp.zeros_like(pending.armed), self.conditions.hold(t, row)
-        pending = pending._replace(turned=jnp.zeros_like(pending.turned), aftermath=None)
-        now = _Now(0 * system.dt, z, calm, pending, holds, fired)
+        pending = pending._replace(turned=jnp.zeros_like(pending.turned), correction=None)
+        now = _Now(0 * system.dt, z, without_events, pending, holds, fired)
         if system.reversible:
-            now = bounded_while(self._goes_on, self._mended, now, self.most)
+            now = bounded_while(self._goes_on, self._with_next_event, now, self.most)
         else:
-            now = lax.while_loop(self._goes_on, self._mended, now)
-        (end, _, left), columns = now.sequel, now.fired.columns
+            now = lax.while_loop(self._goes_on, self._with_next_event, now)
+        (end, _, left), columns = now.step_end, now.fired.columns
         columns = _marked_endless(columns, self._waiting(now) & self._is_full(now))
         end = end._replace(y=jnp.where(columns.endless.any(), jnp.nan, end.y))
         shown = system.row(t, end.y + left.shown[0] if left else end.y)
-        fired = now.fired._replace(columns=columns._replace(values=shown))
-        return end, now.pending._replace(armed=~now.holds[1], aftermath=left), fired
+        output = Output(columns._replace(values=shown).row, now.fired.amendments)
+        return end, now.pending._replace(armed=~now.holds[1], correction=left), output
 
     def _pulse_shares(self, due: ByEvent) -> ByEvent:
         shares = (due - self.system.t0) / self.system.dt - (self.n - 1)
@@ -125,25 +133,24 @@ class EventStep:
 
     def _goes_on(self, now: _Now) -> Truth:
         stops = self._is_full(now) | now.fired.columns.endless.any()
-        return self._waiting(now).any() & ~stops & jnp.isfinite(now.sequel.end.y).all()
+        return self._waiting(now).any() & ~stops & jnp.isfinite(now.step_end.end.y).all()
 
     def _time(self, share: Scalar | int) -> Scalar:
         return self.system.time(self.n - 1 + share)
 
     def _path(self, now: _Now) -> Callable[[Scalar], States]:
         """Return the stepped states on the rest of the step, as exactly as the scheme has them."""
-        system, rise, left = self.system, now.sequel.end.y - now.z, 1 - now.low
+        system, rise, left = self.system, now.step_end.end.y - now.z, 1 - now.low
+        slopes = []
         if self.problem.scheme.degree == 3:
             h = system.cast(left * system.dt)
-            early = h * system.f(self._time(now.low), now.z) - rise
-            late = rise - h * system.f(system.time(self.n), now.sequel.end.y)
+            ends = (self._time(now.low), now.z), (system.time(self.n), now.step_end.end.y)
+            slopes = [h * system.f(t, z) for t, z in ends]
 
         def at(share: Scalar) -> States:
             u = system.cast((share - now.low) / jnp.where(left > 1e-9, left, 1))
-            bend = (
-                u * (1 - u) * (early * (1 - u) + late * u) if self.problem.scheme.degree == 3 else 0
-            )
-            return jnp.where(u < 0.5, now.z + u * rise, now.sequel.end.y + (u - 1) * rise) + bend
+            chord = jnp.where(u < 0.5, now.z + u * rise, now.step_end.end.y + (u - 1) * rise)
+            return chord + hermite_bend(u, rise, *slopes) if slopes else chord
 
         return at
 
@@ -178,7 +185,7 @@ class EventStep:
         found = self.conditions.first(point, now.low, sought, at_once.any())
         lead = pulse.share - jnp.where(self.is_map, 1, found.share)
         first = sought.any() & jnp.where(jnp.abs(lead) <= tie, found.event < pulse.event, lead > 0)
-        return jax.tree.map(lambda *x: jnp.where(first, *x), found, pulse)
+        return chosen(first, found, pulse)
 
     def _jump(self, own: Chosen, t: Scalar, before: States) -> Jump:
         """Return the jump that the one chosen event makes from some states."""
@@ -187,7 +194,7 @@ class EventStep:
             z = jnp.where(own[i], after_event(self.system, event, t, before, row), z)
         return Jump(t, before, z)
 
-    def _mended(self, now: _Now) -> _Now:
+    def _with_next_event(self, now: _Now) -> _Now:
         """Apply the next event."""
         system, path, pending = self.system, self._path(now), now.pending
         found = self._next(now, path)
@@ -197,9 +204,9 @@ class EventStep:
         due = jnp.where(own, pending.schedule.due, 0).sum()
         t = jnp.where((due < never(due)) & ~self.is_map, system.cast(due), self._time(share))
         _, before, z = jump = self._jump(
-            own, t, jnp.where(self.is_map, now.sequel.end.y, path(share))
+            own, t, jnp.where(self.is_map, now.step_end.end.y, path(share))
         )
-        sequel = self.sequels.after(now.sequel, share, t, before, z)
+        step_end = self.completion.after(now.step_end, share, t, before, z)
 
         # Events whose conditions became true at this same time fire too, whatever this one does.
         just = share + same_time(system) * ~self.is_map
@@ -213,7 +220,7 @@ class EventStep:
         at_once = (
             self.conditions.hold(t, system.row(t, z)) | stays_true | (owed & pending.armed & ~own)
         )
-        holds = at_once, self._hold(1, sequel.end.y) | (stays_true & (1 - share < 1e-6))
+        holds = at_once, self._hold(1, step_end.end.y) | (stays_true & (1 - share < 1e-6))
         pending = pending._replace(
             armed=(pending.armed & ~own) | ~at_once,
             schedule=pending.schedule.after(self.problem, own),
@@ -224,21 +231,21 @@ class EventStep:
         columns = _marked_endless(self._recorded(columns, own, share, jump), stuck)
         early += system.cast(jnp.maximum(0.5 - share, 0)) * (z - before)
         late += system.cast(jnp.minimum(0.5 - share, 0) * ~self.is_map) * (z - before)
-        return _Now(share, z, sequel, pending, holds, Fired(columns, (early, late)))
+        return _Now(share, z, step_end, pending, holds, _Fired(columns, (early, late)))
 
-    def _recorded(self, old: Columns, own: Chosen, share: Scalar, jump: Jump) -> Columns:
+    def _recorded(self, old: Jumps, own: Chosen, share: Scalar, jump: Jump) -> Jumps:
         """Return the step's row with one more firing."""
         system, places = self.system, np.arange(len(old.shares))[:, None]
         shares = jnp.where(own & (places == old.counts), system.cast(share), old.shares)
         before = jnp.where(old.jumped, old.before, system.row(jump.t, jump.before))
         after = system.row(jump.t, jump.after)
         after = jnp.where(old.jumped & (jump.before == jump.after).all(), old.after, after)
-        return Columns(old.values, before, after, old.counts + own, shares)
+        return Jumps(old.values, before, after, old.counts + own, shares)
 
     def _hold(self, share: Scalar | int, z: States) -> Chosen:
         t = self._time(share)
         return self.conditions.hold(t, self.system.row(t, z))
 
 
-def _marked_endless(columns: Columns, events: Chosen) -> Columns:
+def _marked_endless(columns: Jumps, events: Chosen) -> Jumps:
     return columns._replace(shares=jnp.where(events, ENDLESS, columns.shares))

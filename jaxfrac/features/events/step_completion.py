@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,44 +9,45 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxfrac._common.trees import chosen
 from jaxfrac._common.types import Scalar, States, Step, Tree, Truth
-from jaxfrac.features.events.jump_correction import Aftermath, aftermath
+from jaxfrac.features.events.jump_correction import JumpCorrection, correction_for
 from jaxfrac.kernels.weights import trapezoid_weights
 from jaxfrac.schemes.base import Past, Scheme, State, Stepper, System, is_one_step_at_order_1
+from jaxfrac.schemes.wrappers import Build
 
-Build = Callable[[System], Stepper]
 
-
-class Sequel(NamedTuple):
+class CompletedStep(NamedTuple):
     """A step's `end`, what the states would `rise` by in a whole step, and what is to come."""
 
     end: State
     rise: States
-    aftermath: Aftermath | None
+    correction: JumpCorrection | None
 
 
-class Sequels:
-    """Step n from `state`. It has the `aftermath` of earlier jumps if the scheme records slopes."""
+class StepCompletion:
+    """Step n from `state`. A scheme that records slopes has the `correction` of earlier jumps."""
 
     def __init__(
         self,
         scheme: Scheme,
         system: System,
         build: Build,
+        stepper: Stepper,
         n: Step,
         state: State,
         past: Past | None,
-        aftermath: Aftermath | None,
+        correction: JumpCorrection | None,
     ) -> None:
         self.scheme, self.system, self.build, self.n = scheme, system, build, n
-        self.stepper, self.state, self.past = build(system), state, past
-        if aftermath and past:
-            self.state = state._replace(value=state.value - aftermath.added)
-            self.past = self._with_jumps(past, aftermath)
+        self.stepper, self.state, self.past = stepper, state, past
+        if correction and past:
+            self.state = state._replace(value=state.value - correction.added)
+            self.past = self._with_jumps(past, correction)
         end = self.stepper.advance(self.state, n, self.past)
-        if aftermath:
-            end, aftermath = end._replace(value=end.value + aftermath.value), aftermath.later()
-        self.calm = Sequel(end, end.y - state.y, aftermath)
+        if correction:
+            end, correction = end._replace(value=end.value + correction.value), correction.later()
+        self.without_events = CompletedStep(end, end.y - state.y, correction)
 
     @property
     def _firsts(self) -> list[States]:
@@ -55,7 +55,7 @@ class Sequels:
         order, rows = self.system.order, self.stepper.convolutions
         return [self.system.cast(x.first(jnp.ones_like(order), order)) for x in rows if x.first]
 
-    def _with_jumps(self, past: Past, old: Aftermath) -> Past:
+    def _with_jumps(self, past: Past, old: JumpCorrection) -> Past:
         """Return the past with the jumps. From the first, a state of order 1 does without a past.
 
         Its jumps and its integral would both grow, and their sum could not follow it towards 0.
@@ -64,7 +64,7 @@ class Sequels:
         anew = Past(self.state.y, tuple(first * self.state.value for first in self._firsts))
         forgets = (self.system.order == 1) & (old.jumps > 0)
         forgets &= is_one_step_at_order_1(self.scheme, self.stepper)
-        short = jax.tree.map(lambda *x: jnp.where(forgets, *x), anew, whole)
+        short = chosen(forgets, anew, whole)
         # The scheme's factor of each sum depends on the order too, and meets only the short sum.
         order, sums = self.system.order, []
         for row, total, own in zip(self.stepper.convolutions, whole.sums, short.sums, strict=True):
@@ -72,7 +72,9 @@ class Sequels:
             sums.append((total - lax.stop_gradient(own)) * (factor / lax.stop_gradient(factor)))
         return _same_but_for_order(order, short, whole._replace(sums=tuple(sums)))
 
-    def after(self, old: Sequel, share: Scalar, t: Scalar, before: States, z: States) -> Sequel:
+    def after(
+        self, old: CompletedStep, share: Scalar, t: Scalar, before: States, z: States
+    ) -> CompletedStep:
         """Return the step if the states jump from `before` to z, at a `share` of it.
 
         A jump by nothing leaves the step as it was, though it may yet have a derivative.
@@ -81,8 +83,8 @@ class Sequels:
         return jax.tree.map(functools.partial(_kept_if, (z == before).all()), old, new)
 
     def _restarted(
-        self, old: Sequel, share: Scalar, t: Scalar, before: States, z: States
-    ) -> Sequel:
+        self, old: CompletedStep, share: Scalar, t: Scalar, before: States, z: States
+    ) -> CompletedStep:
         system, rest, end = self.system, 1 - share, old.end
         if not self.scheme.memory and not self.scheme.flow:
             return old._replace(end=end._replace(y=z))
@@ -91,15 +93,17 @@ class Sequels:
             own = self.build(dataclasses.replace(system, t0=t0, dt=rest * system.dt))
             return old._replace(end=own.advance(own.start(z), jnp.int32(1), None))
         # The history is on the grid. So take a whole step from z, and of that the rest.
-        rise = self.stepper.advance(*self._from(t, z, old.aftermath is not None)).y - z
+        rise = self.stepper.advance(*self._from(t, z, old.correction is not None)).y - z
         y, jump = z + system.cast(rest) * rise, z - before
-        if old.aftermath is None:
-            return Sequel(end._replace(y=y, value=end.value + (y - end.y - jump)), rise, None)
+        if old.correction is None:
+            return CompletedStep(
+                end._replace(y=y, value=end.value + (y - end.y - jump)), rise, None
+            )
         change, later = system.f(t, z) - system.f(t, before), system.time(self.n)
-        more = aftermath(system, self.scheme.degree, rest, jump, change, rise - old.rise)
+        more = correction_for(system, self.scheme.degree, rest, jump, change, rise - old.rise)
         value = end.value + (system.f(later, y) - system.f(later, end.y)) + more.added
-        left = jax.tree.map(jnp.add, old.aftermath, more)
-        return Sequel(end._replace(y=y, value=value), rise, left)
+        left = jax.tree.map(jnp.add, old.correction, more)
+        return CompletedStep(end._replace(y=y, value=value), rise, left)
 
     def _from(self, t: Scalar, z: States, of_slopes: bool) -> tuple[State, Step, Past | None]:
         """Return what the step gets if the states jump to z at its start."""

@@ -47,7 +47,7 @@ def _in_directions(function: Function, args: Tree, directions: Tree) -> tuple[Tr
     return jax.vmap(lambda direction: along((direction,)), out_axes=(None, 0, None))(directions)
 
 
-class SlopeSolver(Solver):
+class SensitivitySolver(Solver):
     """Its rows are y, its slope in time, and its slope in each number of the `moving` leaves."""
 
     def __init__(self, plan: Plan, given: Given, bounds: Bounds, moving: list[int]) -> None:

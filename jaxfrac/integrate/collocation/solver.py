@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxfrac._common.trees import chosen
 from jaxfrac._common.types import Numbers, Rows, Scalar, States, Tree, Truth
 from jaxfrac.integrate.collocation import polynomials as p
 from jaxfrac.integrate.collocation import step as s
@@ -75,10 +76,6 @@ def rows_of(path: s.Path, clock: s.Clock, times: Times) -> Rows:
     return path.latest.shown(rows, times) if path.latest else rows
 
 
-def _chosen(condition: Truth, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(functools.partial(jnp.where, condition), new, old)
-
-
 class Solver:
     """One run. Its steps depend on no time that is asked for."""
 
@@ -114,12 +111,12 @@ class Solver:
         return jnp.diagonal(jax.vmap(functools.partial(self.pulses.due, constants))(pulsed))
 
     def leapt(
-        self, constants: list[Array], path: s.Path, t: Scalar, chosen: Flags, due: Array
+        self, constants: list[Array], path: s.Path, t: Scalar, fired: Flags, due: Array
     ) -> s.Path:
-        """Return the path after the chosen pulses."""
+        """Return the path after the pulses that are `fired`."""
         assert self.pulses and path.latest
-        y = self.pulses.applied(constants, chosen, due, t, path.y)
-        later = jnp.where(chosen.any(), jnp.concatenate([t[None], path.y, y]), path.latest.later)
+        y = self.pulses.applied(constants, fired, due, t, path.y)
+        later = jnp.where(fired.any(), jnp.concatenate([t[None], path.y, y]), path.latest.later)
         latest = Latest(y - path.y, path.latest.earlier, later)
         return path._replace(y=y, base=y + (path.base - path.y), latest=latest)
 
@@ -174,7 +171,7 @@ class Solver:
             first, limit = due.min(), jnp.where(found, jnp.minimum(stop, bounds.end), bounds.end)
             comes = (first <= limit + tie(limit)) & (ends | (clock.to(first) <= 1.01 * pace.h))
             pulses, found = comes & (due <= first + tie(first)), found | comes
-            stop, after = _chosen(comes, (first, first + 2 * tie(first)), (stop, after))
+            stop, after = chosen(comes, (first, first + 2 * tie(first)), (stop, after))
         stop = jnp.where(found, jnp.minimum(stop, bounds.end), bounds.end)
         h = jnp.maximum(jnp.where(found | ends, clock.to(stop), pace.h), self.shortest)
 
@@ -216,7 +213,7 @@ class Solver:
         if self.max_step is not None:
             wanted = jnp.minimum(wanted, self.max_step)
         wanted, fresh = jnp.maximum(wanted, self.shortest), jnp.where(taken, switches, pace.fresh)
-        values, last = _chosen(taken, (made.path.values, h), (before.values, clock.h))
+        values, last = chosen(taken, (made.path.values, h), (before.values, clock.h))
         # At the shortest step, Newton's method goes on from where it is, with a new matrix.
         again = least & ~quality.converged & jnp.isfinite(made.path.values).all()
         guess = jnp.where(again, made.path.values, continued(values, ~fresh * wanted / last))
@@ -225,5 +222,5 @@ class Solver:
 
         tally = now.tally.counted(taken, tiny, crossing, jumps)
         tally = tally.judged(self.most, stuck=least & ~taken & ~again, done=taken & ends & ~found)
-        state = _chosen(taken, (result.path, later, slopes, held, t), now[:5])
+        state = chosen(taken, (result.path, later, slopes, held, t), now[:5])
         return Now._make((*state, pace, tally, pulsed))

@@ -17,7 +17,7 @@ from jaxfrac.integrate.collocation.polynomials import AtNodes, Curve, Local
 from jaxfrac.integrate.collocation.pulses import Latest
 from jaxfrac.kernels import modes
 from jaxfrac.solvers.linear import factored, solved
-from jaxfrac.tracing.safe_derivatives import tamed
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 from jaxfrac.tracing.smooth_pieces import BySwitch, Pieces
 
 _MOST_ITERATIONS, _SETTLED, _ROUNDINGS = 16, 1e-4, 16
@@ -193,7 +193,7 @@ def step(
 ) -> tuple[Made, Quality]:
     """Return the step of length `h` that follows `path`."""
     (order, weights, local), span, dtype = setting.tables, bounds.span, h.dtype
-    f, ahead = tamed(functools.partial(_slope, pieces)), h * p.NODES.astype(dtype)
+    f, ahead = with_safe_derivative(functools.partial(_slope, pieces)), h * p.NODES.astype(dtype)
     sums, past, gross = modes.recalled(
         weights, path.sums, clock.h / span, p.backwards(path.values), ahead / span, aim.groups
     )
@@ -232,7 +232,11 @@ def _found(
     order: States,
 ) -> tuple[AtNodes, Tree, States, Quality]:
     """Return f at the nodes, Newton's matrix, the error that they hide, and their quality."""
-    f, gain, limits = tamed(functools.partial(_slope, pieces)), h**order, jnp.finfo(h.dtype)
+    f, gain, limits = (
+        with_safe_derivative(functools.partial(_slope, pieces)),
+        h**order,
+        jnp.finfo(h.dtype),
+    )
     factors, jacobian = equation.linearised(f, aim.guess)
     own, terms = gain * jnp.diagonal(jacobian), jnp.abs(jacobian) @ jnp.abs(path.y)
     noise = jnp.abs(path.base) + gross + gain * terms / (1 + jnp.abs(own))

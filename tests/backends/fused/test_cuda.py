@@ -17,7 +17,7 @@ from marks import quick_only
 from sweeps import LOGISTIC, LORENZ
 
 import jaxfrac as jf
-from jaxfrac.backends.base import Kernel, Unsupported
+from jaxfrac.backends.base import MemberProgram, Unsupported
 from jaxfrac.backends.choice import Choice
 from jaxfrac.backends.fused import gpu
 from jaxfrac.backends.fused.function import Lowered
@@ -109,7 +109,7 @@ class Machine:
 @pytest.fixture
 def machine(monkeypatch):
     machine, put = Machine(), jax.device_put
-    monkeypatch.setattr(Choice, "_fused", property(lambda _: gpu.Cards(machine.cards)))
+    monkeypatch.setattr(Choice, "_fused", property(lambda _: gpu.FusedOnGPU(machine.cards)))
     monkeypatch.setattr(
         jax, "device_put", lambda x, to=None: put(x, None if to in machine.cards else to)
     )
@@ -161,8 +161,8 @@ def test_the_threads_give_what_xla_gives(machine, name):
 
 
 def tile(machine, r):
-    kernel = Kernel(record, Saves(301, 1, 309))
-    return gpu.Cards(machine.cards).many(kernel, bare(LOGISTIC), {Knob("r"): r})[0][..., 0]
+    kernel = MemberProgram(record, Saves(301, 1, 309))
+    return gpu.FusedOnGPU(machine.cards).many(kernel, bare(LOGISTIC), {Knob("r"): r})[0][..., 0]
 
 
 @pytest.mark.parametrize(
@@ -243,7 +243,7 @@ def test_a_failure_gives_way_to_xla(machine, part):
 
 def test_a_jax_without_the_ptx_call_gives_way_to_xla(monkeypatch):
     put = jax.device_put
-    monkeypatch.setattr(Choice, "_fused", gpu.Cards((Card(core_count=1),)))
+    monkeypatch.setattr(Choice, "_fused", gpu.FusedOnGPU((Card(core_count=1),)))
     monkeypatch.setattr(jax, "device_put", lambda x, to: put(x))
     with pytest.warns(UserWarning, match="it failed with .*xla.gpu.ptx"):
         assert_as_xla(functools.partial(diagram, CALM), "xla")
@@ -271,15 +271,15 @@ def test_other_devices_use_xla_and_one_run_uses_no_card(machine):
 
 
 def test_a_stopped_job_launches_no_more(machine):
-    backend = gpu.Cards(machine.cards)
+    backend = gpu.FusedOnGPU(machine.cards)
     backend.stop()
     with pytest.raises(CancelledError):
-        backend.many(Kernel(record, Saves(301, 1, 309)), bare(LOGISTIC), {Knob("r"): CALM})
+        backend.many(MemberProgram(record, Saves(301, 1, 309)), bare(LOGISTIC), {Knob("r"): CALM})
     assert not machine.launches
 
 
 def test_a_card_gets_its_own_back_end():
-    assert type(Choice((Card(),))._fused) is gpu.Cards
+    assert type(Choice((Card(),))._fused) is gpu.FusedOnGPU
 
 
 @pytest.mark.slow
@@ -289,10 +289,14 @@ def test_xla_keeps_its_gpu_plan_on_a_cpu(monkeypatch):
 
 
 def test_a_tile_fills_the_cards_and_fits_them_and_the_host(machine, monkeypatch):
-    kernel, problem, knobs = Kernel(record, Saves(1, 1, 1000)), bare(LOGISTIC), {Knob("r"): CALM}
+    kernel, problem, knobs = (
+        MemberProgram(record, Saves(1, 1, 1000)),
+        bare(LOGISTIC),
+        {Knob("r"): CALM},
+    )
 
     def planned(members, *found):
-        return gpu.Cards(found).plan(kernel, problem, knobs, members, False).tile
+        return gpu.FusedOnGPU(found).plan(kernel, problem, knobs, members, False).tile
 
     monkeypatch.setattr(gpu, "memory", lambda: 1e13)
     assert 40 * 1024 <= planned(10**8, Card(1e12)) <= 40 * 2048

@@ -1,0 +1,13 @@
+"""Operations on pytrees."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxfrac._common.types import Tree, Truth
+
+
+def chosen(condition: Truth, new: Tree, old: Tree) -> Tree:
+    """Return `new` if the condition holds, else `old`, leaf by leaf."""
+    return jax.tree.map(functools.partial(jnp.where, condition), new, old)

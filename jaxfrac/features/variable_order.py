@@ -1,0 +1,58 @@
+"""An order that changes with time."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import numpy as np
+
+from jaxfrac._common.errors import InputError
+from jaxfrac._common.types import Numbers
+from jaxfrac.problem import Problem
+from jaxfrac.problem.feature import Feature, Span
+from jaxfrac.problem.systems import order_at, rewritten_with
+from jaxfrac.schemes.base import Scheme, System
+
+_CHECKED_TIMES = 4096  # An order that is out of range only between these makes the run fail.
+
+
+@dataclass(frozen=True)
+class VariableOrder(Feature):
+    """D^α(t) y = f, where the order at the time t weighs all of the past."""
+
+    description = "a variable order"
+    position = 20
+    keeps_equilibria = True
+    adds_dimensions = True
+    varies_order = True
+
+    @classmethod
+    def of(cls, problem: Problem, given: Mapping[str, object]) -> Self | None:
+        reach = problem.model.language.reach
+        return cls() if any("t" in reach(x) for _, x in problem.formulas.order) else None
+
+    def is_taken_by(self, scheme: Scheme | type[Scheme]) -> bool:
+        return scheme.varies
+
+    def check_beside(self, problem: Problem, other: Feature) -> None:
+        if not problem.formulas.kernel.is_power_law:
+            raise InputError("a variable order needs Caputo's derivative. Leave one of them out.")
+
+    def check_span(self, problem: Problem, span: Span) -> None:
+        times: Numbers = np.linspace(problem.t0, span.end, min(span.steps + 1, _CHECKED_TIMES))
+        orders = span.each(lambda member: jax.vmap(functools.partial(order_at, member))(times))
+        wrong = np.argwhere(~((orders > 0) & (orders <= 1 + 1e-12)))
+        if len(wrong):
+            member, i, state = wrong[0]
+            raise InputError(
+                f"a variable order must stay in (0, 1], but that of {problem.model.states[state]} "
+                f"is {orders[member, i, state]:.6g} at t = {times[i]:.6g}."
+            )
+
+    def allows_lyapunov_function(self, of_order_1: bool) -> bool:
+        return False
+
+    def rewrite(self, problem: Problem, system: System) -> System:
+        return rewritten_with(system, order_at=functools.partial(order_at, problem))

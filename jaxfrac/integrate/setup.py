@@ -1,0 +1,38 @@
+"""From a problem to its run."""
+
+import jax.numpy as jnp
+
+from jaxfrac.integrate.adaptive import AdaptiveIntegrator
+from jaxfrac.integrate.fixed_step import FixedStepIntegrator
+from jaxfrac.integrate.run import Integrator, Run, initial_state
+from jaxfrac.integrate.segment import RowLayout
+from jaxfrac.problem import Problem, system_of
+from jaxfrac.problem.feature import altering, jump_sources
+from jaxfrac.problem.systems import is_map
+
+_ORDER_SLACK = 1e-3  # It lets a difference quotient straddle order 1.
+
+
+def integrator_for(problem: Problem) -> type[Integrator]:
+    """Return the kind of integrator that takes a problem's steps."""
+    return AdaptiveIntegrator if problem.scheme.adapts else FixedStepIntegrator
+
+
+def run_of(problem: Problem, block: int) -> Run:
+    """Return the run of a problem, in blocks of at most so many steps on a grid.
+
+    Traced knobs could not be refused, so a run with one that is out of range fails at its start.
+    """
+    features, scheme = altering(problem), problem.scheme
+    order = system_of(problem, 1).order if features else jnp.asarray(problem.order)
+    usable = scheme.allows(order, slack=_ORDER_SLACK).all() & (problem.dt > 0)
+    for feature in features:
+        usable &= feature.is_usable(problem)
+    y0 = jnp.where(usable, jnp.asarray(problem.y0).astype(problem.dtype), jnp.nan)
+
+    integrator = integrator_for(problem)
+    block = integrator.block_length(min([block, *(x.longest_block for x in features)]))
+    sources = jump_sources(problem)
+    width = len(problem.model.language.places)
+    layout = RowLayout(width, sources, scheme.flow, is_map(problem) if sources else False)
+    return Run(problem, integrator, block, scheme.build, *initial_state(problem, y0), layout)

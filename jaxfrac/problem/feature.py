@@ -1,0 +1,260 @@
+"""The contract for what a problem may have beyond plain Caputo equations."""
+
+import abc
+import functools
+import importlib
+import inspect
+import pkgutil
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+
+from jaxfrac import schemes
+from jaxfrac._common.errors import InputError, listed
+from jaxfrac._common.types import Function, Numbers, Row, States, Tree, Truth
+from jaxfrac.schemes.base import Scheme, System
+from jaxfrac.schemes.wrappers import Buffer, Build
+
+if TYPE_CHECKING:
+    from jaxfrac.problem.problem import Problem
+
+_FOLDER = "jaxfrac.features"  # It lies above this layer, so its files are looked up by name.
+
+
+class Span(NamedTuple):
+    """The times that the members of a job will run through.
+
+    Attributes:
+        end: The last time of the longest run.
+        slack: How far that may lie beyond what is needed, as a last step may.
+        steps: The number of steps.
+        each: Returns a function of one member's problem, for a sample of the members.
+    """
+
+    end: float
+    slack: float
+    steps: int
+    each: Callable[[Function], Tree]
+
+
+class KnownJumps(NamedTuple):
+    """Jumps of the states at times that are known in advance, at which an adaptive step ends.
+
+    Attributes:
+        due: Of a time, when each source of jumps is next due after it.
+        apply: Of (chosen sources, when each is due, t, y), the states after their jumps.
+    """
+
+    due: Function
+    apply: Function
+
+
+@dataclass(frozen=True)
+class Feature(abc.ABC):
+    """All about one feature. Each method has a default that does nothing.
+
+    A subclass in a file or folder of `jaxfrac/features` is found without being listed. An instance
+    is static: its fields are settings and array sizes, and a new value compiles again.
+
+    Other code asks a feature for these traits, and never for its class.
+
+    Attributes:
+        description: What messages call it, as "a delay".
+        keywords: The arguments of `Problem` that it reads, beyond the listed ones.
+        position: Features apply in rising order of this, so a higher one wraps a lower one.
+        alters_steps: Whether a step is more than the scheme's own, for the model's own f.
+        longest_block: The most steps that may be taken together.
+        keeps_equilibria: Whether the states rest just where f is 0.
+        has_characteristic_matrix: Whether `Linearisation` knows what it does near an equilibrium.
+        adds_dimensions: Whether the system has more Lyapunov exponents than states.
+        varies_order: Whether the order changes during a run.
+    """
+
+    description: ClassVar[str]
+    keywords: ClassVar[tuple[str, ...]] = ()
+    position: ClassVar[int] = 40
+    alters_steps: ClassVar[bool] = True
+    longest_block: ClassVar[int] = 2**30
+    keeps_equilibria: ClassVar[bool] = False
+    has_characteristic_matrix: ClassVar[bool] = False
+    adds_dimensions: ClassVar[bool] = False
+    varies_order: ClassVar[bool] = False
+
+    @property
+    def jumps_at_unknown_times(self) -> bool:
+        """Whether the error of a run may move a jump of its states."""
+        return False
+
+    # Reading and checking
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, problem: "Problem", given: Mapping[str, object]) -> Self | None:
+        """Return the feature if the problem has it. Only its model and formulas are known yet."""
+
+    def arguments(self) -> dict[str, object]:
+        """Return the values of its `keywords` that give it again, as plain data."""
+        return {}
+
+    def is_taken_by(self, scheme: Scheme | type[Scheme]) -> bool:
+        """Say whether a scheme can take it, by the scheme's traits. By default, any on a grid."""
+        return not scheme.adapts
+
+    def check_beside(self, problem: "Problem", other: "Feature") -> None:  # noqa: B027
+        """Refuse another feature that it cannot go with."""
+
+    def completed(self, problem: "Problem") -> Self:
+        """Check it against the finished problem, and return it with sizes that serve that."""
+        return self
+
+    def derived(self, problem: "Problem") -> Tree:
+        """Return the arrays that follow from the parameters, such as the lengths of delays."""
+        return None
+
+    def check(self, problem: "Problem", members: "CoreValues", derived: Tree) -> None:  # noqa: B027
+        """Refuse `derived` values that are out of range. They have a row for each member."""
+
+    def check_bounds(self, problem: "Problem", derived: Tree) -> None:  # noqa: B027
+        """Refuse `derived` values at the bounds of a fit, which its search could not avoid."""
+
+    def check_span(self, problem: "Problem", span: Span) -> None:  # noqa: B027
+        """Refuse a run that outlasts what it needs."""
+
+    def is_usable(self, problem: "Problem") -> Truth | bool:
+        """Do as `check` for values that may be traced. If they are not usable, the run fails."""
+        return True
+
+    def covers(self, problem: "Problem", length: Numbers) -> Truth | bool:
+        """Do as `check_span` for a length of time that may be traced."""
+        return True
+
+    def allows_lyapunov_function(self, of_order_1: bool) -> bool:
+        """Say whether the sign of a function's Caputo derivative along a run still means much."""
+        return True
+
+    def checkpoint_key(self, problem: "Problem") -> list[object]:
+        """Return what it adds to the name of a checkpoint, as plain data."""
+        return [self.arguments()] if self.keywords else []
+
+    # Static sizes
+
+    def sized(self, problem: "Problem", derived: Tree) -> Self:
+        """Return it with sizes that serve all these members."""
+        return self
+
+    def sized_if_known(self, problem: "Problem") -> Self:
+        """Return it with sizes that serve a problem of which some numbers are traced."""
+        return self
+
+    def sized_like(self, other: Self) -> Self:
+        """Return it for a traced problem that was made from one with the `other`."""
+        return self
+
+    def for_any_step(self) -> Self:
+        """Return it with sizes that do not depend on dt."""
+        return self
+
+    def buffer_size(self, problem: "Problem") -> int:
+        """Return how many numbers a member keeps in its `buffer`."""
+        return 0
+
+    def jump_sources(self, problem: "Problem") -> int:
+        """Return how many causes of jumps it has. Its rows then record those: see `Jumps`."""
+        return 0
+
+    # Stepping
+
+    def rewrite(self, problem: "Problem", system: System) -> System:
+        """Return the system with its part of the equations."""
+        return system
+
+    def at_start(self, problem: "Problem", system: System) -> System:
+        """Return the system as it is at t0, before any step."""
+        return system
+
+    def start(self, problem: "Problem", system: System, z: States, row: Row) -> tuple[States, Row]:
+        """Return the stepped states and the row of step 0, given those without it."""
+        return z, row
+
+    def wrap(self, problem: "Problem", build: Build, first: Row, block: int) -> Build:
+        """Return `build` with the feature, for a run whose values at step 0 are `first`."""
+        return build
+
+    def buffer(self, problem: "Problem", system: System, first: Row, block: int) -> Buffer | None:
+        """Return the part of the past that it keeps between blocks."""
+        return None
+
+    def known_jumps(self, problem: "Problem", system: System) -> KnownJumps | None:
+        """Return its jumps for an adaptive integrator, which does not use `wrap`."""
+        return None
+
+
+class CoreValues(NamedTuple):
+    """The numbers that every problem has. Each has a last axis, after that of any members."""
+
+    dt: Numbers
+    y0: Numbers
+    order: Numbers
+    angle_periods: Numbers
+
+
+@functools.cache
+def feature_types() -> tuple[type[Feature], ...]:
+    """Return all kinds of feature, in the order in which they apply."""
+    for module in pkgutil.iter_modules(importlib.import_module(_FOLDER).__path__):
+        importlib.import_module(f"{_FOLDER}.{module.name}")
+    kinds = (kind for kind in Feature.__subclasses__() if not inspect.isabstract(kind))
+    return tuple(sorted(kinds, key=lambda kind: (kind.position, kind.__name__)))
+
+
+def feature_keywords() -> list[str]:
+    """Return the arguments of `Problem` that belong to features."""
+    return [keyword for kind in feature_types() for keyword in kind.keywords]
+
+
+def read_features(problem: "Problem", given: Mapping[str, object]) -> tuple[Feature, ...]:
+    """Return a problem's features. Refuse those that do not go together, or not with its scheme."""
+    for keyword in given.keys() - feature_keywords():
+        raise TypeError(f"Problem() got an unexpected keyword argument {keyword!r}")
+    found = tuple(filter(None, (kind.of(problem, given) for kind in feature_types())))
+    for feature in found:
+        for other in found:
+            feature.check_beside(problem, other)
+    for feature in found:
+        if not feature.is_taken_by(problem.scheme):
+            raise _refusal_by_scheme(problem.scheme, feature, found)
+    return found
+
+
+def _refusal_by_scheme(scheme: Scheme, feature: Feature, every: tuple[Feature, ...]) -> InputError:
+    kinds = map(schemes.kind, schemes.names())
+    able = [kind for kind in kinds if all(each.is_taken_by(kind) for each in every)]
+    on_a_grid = listed(kind.name for kind in able if kind.flow and not kind.adapts)
+    own = "a tolerance" if scheme.adapts else f'the scheme "{scheme.name}"'
+    text = (
+        f"{own} cannot take {feature.description}. These schemes can, with a step dt: {on_a_grid}."
+    )
+    if any(kind.adapts for kind in able):
+        text += " So can a tolerance."
+    return InputError(text)
+
+
+def altering(problem: "Problem") -> list[Feature]:
+    """Return the features that alter a problem's steps. Without any, it is a plain one."""
+    return [feature for feature in problem.features if feature.alters_steps]
+
+
+def jump_sources(problem: "Problem") -> int:
+    """Return how many causes of jumps in the states a problem has."""
+    return sum(feature.jump_sources(problem) for feature in problem.features)
+
+
+def buffer_size(problem: "Problem") -> int:
+    """Return how many numbers a member keeps in buffers."""
+    return sum(feature.buffer_size(problem) for feature in problem.features)
+
+
+def refuse(features: Iterable[Feature], what: str, advice: str) -> None:
+    """Raise if there are any of these features, which `what` cannot take."""
+    for feature in features:
+        raise InputError(f"{what} cannot take {feature.description}. {advice}")
