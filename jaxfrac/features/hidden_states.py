@@ -59,6 +59,16 @@ def orders_of(problem: Problem) -> Orders:
     return Orders(written, jnp.array(integral, float))
 
 
+def integral_terms(problem: Problem) -> list[int]:
+    """Return the places of the `integral` terms among a problem's terms."""
+    return [i for i, term in enumerate(problem.model.language.hidden) if term.integrand]
+
+
+def derivative_terms(problem: Problem) -> list[int]:
+    """Return the places of the `caputo` terms among them."""
+    return [i for i, term in enumerate(problem.model.language.hidden) if term.state]
+
+
 def chain_lengths(problem: Problem) -> tuple[int, ...]:
     """Return the number of hidden states for each of a problem's terms."""
     return next((x.lengths for x in problem.features if isinstance(x, HiddenStates)), ())
@@ -73,6 +83,7 @@ class HiddenStates(Feature):
     description = "caputo(...) or integral(...)"
     position = 30
     adds_dimensions = True
+    adds_characteristic_terms = True
 
     @classmethod
     def of(cls, problem: Problem, given: Mapping[str, object]) -> Self | None:
@@ -127,6 +138,9 @@ class HiddenStates(Feature):
     def is_usable(self, problem: Problem) -> Truth:
         q = orders_of(problem).written
         return ((q > 0) | ((q == 0) & _may_vanish(problem))).all()
+
+    def obstacle_at_rest(self, problem: Problem) -> str:
+        return ""
 
     def sized(self, problem: Problem, derived: Orders) -> Self:
         """Take the fewest equal integrals that make each one, at orders that the scheme takes."""

@@ -23,7 +23,6 @@ class Inputs(Feature):
     position = 70
     alters_steps = False
     keeps_equilibria = True
-    has_characteristic_matrix = True
 
     @classmethod
     def of(cls, problem: Problem, given: Mapping[str, object]) -> Self | None:
@@ -41,6 +40,9 @@ class Inputs(Feature):
                     f"{series.times[-1]:g}, but the run needs it from {start:g} to {span.end:g}. "
                     "Extend the series, or keep the run within it."
                 )
+
+    def obstacle_at_rest(self, problem: Problem) -> str:
+        return ""
 
     def covers(self, problem: Problem, length: Numbers) -> Numbers:
         covered, end = True, problem.t0 + length

@@ -30,6 +30,7 @@ class OtherKernel(Feature):
     description = "a derivative other than Caputo's"
     position = 10
     keeps_equilibria = True
+    adds_characteristic_terms = True
 
     @classmethod
     def of(cls, problem: Problem, given: Mapping[str, object]) -> Self | None:
@@ -48,6 +49,14 @@ class OtherKernel(Feature):
     def is_usable(self, problem: Problem) -> Truth:
         order = wide_params(problem).order
         return ((normalisations(problem) > 0) & (order > 0) & (order < 1 + _SLACK)).all()
+
+    def obstacle_at_rest(self, problem: Problem) -> str:
+        if not problem.model.language.delays:
+            return ""
+        return (
+            "beside a delay it gives an equation of neutral type, whose characteristic roots lie "
+            "in no bounded region and so cannot be counted"
+        )
 
     def allows_lyapunov_function(self, of_order_1: bool) -> bool:
         return False

@@ -51,6 +51,9 @@ class VariableOrder(Feature):
                 f"is {orders[member, i, state]:.6g} at t = {times[i]:.6g}."
             )
 
+    def obstacle_at_rest(self, problem: Problem) -> str:
+        return "the equations change with time, so they have no characteristic roots"
+
     def allows_lyapunov_function(self, of_order_1: bool) -> bool:
         return False
 

@@ -20,7 +20,6 @@ from jaxfrac.ensembles.members import read_members
 from jaxfrac.ensembles.place import Place, read_place
 from jaxfrac.ensembles.preparing import prepared
 from jaxfrac.problem import altered
-from jaxfrac.problem.feature import refuse
 from jaxfrac.problem.problem import checked
 
 _Result = TypeVar("_Result")
@@ -72,12 +71,12 @@ class Job(NamedTuple):
         if self.fixes_order:
             problem = altered(problem, formulas=problem.formulas._replace(order=()))
         batch = Batch(self.name, prepared(problem, members), members, place)
-        if not self.steps:
-            advice = (
-                "It serves Caputo equations of fixed orders. jf.lyapunov and jf.regimes take this."
-            )
-            unknown = (x for x in problem.features if not x.has_characteristic_matrix)
-            refuse(unknown, self.name, advice)
+        for feature in () if self.steps else problem.features:
+            if obstacle := feature.obstacle_at_rest(problem):
+                raise InputError(
+                    f"{self.name} cannot take {feature.description}: {obstacle}. jf.lyapunov and "
+                    "jf.regimes take it."
+                )
         if problem.scheme.adapts and self.needs_grid:
             raise InputError(
                 f"{self.name} cannot work to a tolerance: {self.needs_grid}. Give dt and a scheme "

@@ -15,6 +15,7 @@ from jaxfrac.analysis.continuation.curves import Curve
 from jaxfrac.analysis.continuation.pseudo_arclength import reversed_, traced
 from jaxfrac.analysis.continuation.scheme_on_branches import scheme_warning
 from jaxfrac.analysis.continuation.special_points import Marked, distinct, with_special_points
+from jaxfrac.analysis.equilibria.rest_states import names_at_rest, order_table
 from jaxfrac.analysis.equilibria.roots import Box
 from jaxfrac.analysis.equilibria.search import MOST_ROOTS, check_autonomous, read_box
 from jaxfrac.ensembles import Batch
@@ -55,8 +56,9 @@ def continuation(
 
     Returns:
         Over (branch, point), and padded with NaN: the knob's `value`, a variable per state, and
-        `stable`. Over the dim `bifurcation`: its `kind`, which is "fold", "branch", "hopf", "flip"
-        or "neimark_sacker"; the knob's value `at`; and the equilibrium `at_state`.
+        `stable`. Over the dim `bifurcation`: its `kind`, which is "fold", "branch", "hopf", "flip",
+        "neimark_sacker" or, under another kernel, "singular"; the knob's value `at`; and the
+        equilibrium `at_state`.
 
     Examples:
         >>> import jaxfrac as jf
@@ -80,7 +82,7 @@ def continuation(
     if not jax.enable_x64.value:
         raise InputError("continuation needs float64, which JAX has turned off.")
     check_names(problem.model.states, _PARTS)
-    prepared(problem, ends)
+    order_table(prepared(problem, ends), ends)  # Both refuse an end that is out of range.
     limits = read_box(problem, box)
 
     def run() -> xr.Dataset:
@@ -139,7 +141,7 @@ def _followed(
 def _variables(problem: Problem, lines: list[Marked], special: Marked | None) -> Variables:
     shape, width = (
         (len(lines), max((len(line.x) for line in lines), default=0)),
-        len(problem.y0) + 1,
+        len(names_at_rest(problem)) + 1,
     )
     x, stable = np.full((*shape, width), np.nan), np.zeros(shape, bool)
     for i, line in enumerate(lines):
@@ -152,5 +154,5 @@ def _variables(problem: Problem, lines: list[Marked], special: Marked | None) ->
         "stable": (along, stable),
         "kind": (each, np.array(kinds, str)),
         "at": (each, places[:, -1]),
-        "at_state": ((*each, "state"), places[:, :-1]),
+        "at_state": ((*each, "state"), places[:, : len(problem.y0)]),
     }

@@ -32,7 +32,11 @@ def critical_step(batch: Batch, near: object = None) -> Callable[[], CriticalSte
         0.5 (flip)
     """
     problem, point = batch.problem, read_near(batch.problem, near)
-    refuse(altering(problem), "critical_step", "jf.lyapunov and jf.regimes take it, along dt too.")
+    advice = (
+        "Its test needs each eigenvalue of f to be a mode of the scheme on its own. jf.lyapunov "
+        "and jf.regimes take it, along dt too."
+    )
+    refuse(altering(problem), "critical_step", advice)
     name = problem.scheme.name
     if problem.scheme.iterates:
         raise InputError(

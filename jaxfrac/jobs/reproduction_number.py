@@ -11,6 +11,7 @@ from jaxfrac._common.errors import InputError, listed, located
 from jaxfrac._common.limits import check_output
 from jaxfrac._common.warnings import AccuracyWarning, IncompleteWarning
 from jaxfrac.analysis.epidemics.next_generation import FAULTS, Split, reproduction
+from jaxfrac.analysis.equilibria.rest_states import names_at_rest
 from jaxfrac.analysis.equilibria.roots import Equation
 from jaxfrac.analysis.equilibria.search import check_autonomous
 from jaxfrac.analysis.stability.characteristic import linearised
@@ -62,6 +63,7 @@ def reproduction_number(
     problem, grid = batch.problem, batch.members
     check_names(grid.knobs, _PARTS)
     split = _split(problem, infected, new)
+    _check_integrals(problem, split)
     width = len(problem.y0) + len(split.knobs)
     check_output(grid.size * 8 * (width + 5), "Sweep fewer values")
 
@@ -83,13 +85,30 @@ def reproduction_number(
         variables: Variables = {
             "R0": ((), r0),
             "elasticity": (("parameter",), elasticity),
-            "disease_free": (("state",), y),
+            "disease_free": (("state",), y[..., : len(problem.y0)]),
             "ok": ((), fault[..., 0] == 0),
         }
         coords = {"parameter": np.array(split.knobs, str), "state": [*problem.model.states]}
         return batch.dataset({"infected": infected, "new": new}, variables, None, coords)
 
     return run
+
+
+def _check_integrals(problem: Problem, split: Split) -> None:
+    """Refuse an integral of the infected that acts on them at first order."""
+    count, infected = len(problem.y0), np.array(split.infected)
+    if len(infected) == count:
+        return
+    equation = Equation.of(problem)
+    healthy = equation.scale * np.linspace(0.3, 0.7, len(infected)) * ~infected
+    slopes = equation(healthy[None])[1][0]
+    acts = slopes[infected, count:].any(axis=0) & slopes[count:, infected].any(axis=1)
+    if acts.any():
+        raise InputError(
+            f"R0 is not defined: {names_at_rest(problem)[count + acts.argmax()]} never forgets a "
+            "case, and acts on the infected, so no generation of cases ends. jf.stability tests "
+            "the disease-free equilibrium."
+        )
 
 
 def _version(problem: Problem, grid: Members, split: Split) -> int:
@@ -123,7 +142,8 @@ def _split(problem: Problem, infected: object, new: object) -> Split:
     # The order is a parameter where the equations use it, as in rates to the power of the order.
     order = ["order"] * ("order" in problem.knobs and not problem.formulas.order)
     knobs = knobs_of_f(problem, map(Knob, [*problem.params, *order]))
-    return Split(tuple(map(formulas.get, states)), tuple(x in infected for x in states), (*knobs,))
+    names = names_at_rest(problem)
+    return Split(tuple(map(formulas.get, names)), tuple(x in infected for x in names), (*knobs,))
 
 
 def _tell(problem: Problem, grid: Members, faults: np.ndarray) -> None:
@@ -131,7 +151,7 @@ def _tell(problem: Problem, grid: Members, faults: np.ndarray) -> None:
     if not (wrong := np.flatnonzero(faults[:, 0])).size:
         return
     number, *states = faults[wrong[0]]
-    cause = [*FAULTS.values()][number - 1].format(*(problem.model.states[i] for i in states))
+    cause = [*FAULTS.values()][number - 1].format(*(names_at_rest(problem)[i] for i in states))
     if len(wrong) == grid.size:
         raise InputError(f"R0 is not defined: {cause}")
     first = listed(f"{knob} = {x[0]:g}" for knob, x in grid.at(wrong[:1]).items())

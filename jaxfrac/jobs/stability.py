@@ -7,10 +7,12 @@ import xarray as xr
 
 from jaxfrac._common.limits import check_output
 from jaxfrac._common.types import ByMember
+from jaxfrac.analysis.equilibria.rest_states import padded
 from jaxfrac.analysis.equilibria.roots import Equation
 from jaxfrac.analysis.equilibria.search import check_autonomous, distinct_members, nearest_roots
 from jaxfrac.analysis.stability import criteria, regions
 from jaxfrac.analysis.stability.classification import nearest, read_near
+from jaxfrac.analysis.stability.linearisation import Linearisation
 from jaxfrac.ensembles import Batch, MemberProgram, Members, Tile, Work
 from jaxfrac.ensembles.datasets import by_state, check_names
 from jaxfrac.jobs import job
@@ -50,7 +52,7 @@ def stability(batch: Batch, *, near: object = None) -> Callable[[], xr.Dataset]:
 
     def run() -> xr.Dataset:
         check_autonomous(problem, grid.knobs)
-        point = nearest(problem, None).y if given is None else given
+        point = padded(problem, nearest(problem, None).y) if given is None else given
         chunk = int(np.clip(2**18 // len(states) ** 2, 1, 2**14))
         # Checkpoints from before totals were kept hold other equilibria, under the plain name.
         some = grid.part(np.linspace(0, grid.size - 1, min(grid.size, chunk, 1024)).astype(int))
@@ -64,7 +66,7 @@ def stability(batch: Batch, *, near: object = None) -> Callable[[], xr.Dataset]:
             found += [ok & (sides < 0), ok & (sides == 0)]
         variables |= {name: ((), x) for name, x in zip(_PARTS, found, strict=False)}
         variables["ok"] = ((), ok)
-        return batch.dataset({"near": point}, variables, None)
+        return batch.dataset({"near": point[: len(states)]}, variables, None)
 
     return run
 
@@ -74,8 +76,7 @@ def _by_region(problem: Problem, grid: Members, y: ByMember, chunk: int) -> regi
     sides = []
     for rows in np.split(np.arange(grid.size), range(chunk, grid.size, chunk)):
         equation = Equation.lasting(problem, grid.part(rows))
-        found, order = criteria.spectrum(equation, y[rows]), equation.order[:, 0]
-        sides.append(criteria.scheme_sides(equation, y[rows], found, order)[0])
+        sides.append(Linearisation(equation, y[rows]).under_scheme()[0])
     return np.hstack(sides)  # type: ignore[arg-type]
 
 
@@ -86,12 +87,13 @@ def _tested(tile: Tile, program: MemberProgram) -> list[ByMember]:
     distinct, groups = distinct_members(equation)
     roots, groups = nearest_roots(distinct, point), np.broadcast_to(groups, grid.size)
     y, found = roots[groups], criteria.spectrum(distinct, roots).rows(groups)
-    ok, sides = np.isfinite(y).all(axis=1), criteria.growth(equation, y, found).sides
+    linearisation = Linearisation(equation, y, found)
+    ok, sides = np.isfinite(y).all(axis=1), linearisation.growth().sides
     critical = np.where(ok & equation.plain, found.critical_order, np.nan)
     parts = [ok & (sides < 0), ok & (sides == 0), critical]
     if count == len(parts):
         return [y, ok, *parts]
-    under_scheme, multipliers = criteria.scheme_sides(equation, y, found, equation.order[:, 0])
+    under_scheme, multipliers = linearisation.under_scheme()
     if under_scheme is not None:
         parts += [ok & (under_scheme < 0), ok & (under_scheme == 0)]
     if multipliers is not None:

@@ -15,6 +15,7 @@ _POINTS = {
     "fold": ("fold", "o"),
     "branch": ("branch point", "s"),
     "hopf": ("Hopf point", "D"),
+    "singular": ("singular point", "X"),
     "flip": ("flip", "^"),
     "neimark_sacker": ("Neimark–Sacker point", "v"),
 }

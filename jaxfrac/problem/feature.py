@@ -65,7 +65,7 @@ class Feature(abc.ABC):
         alters_steps: Whether a step is more than the scheme's own, for the model's own f.
         longest_block: The most steps that may be taken together.
         keeps_equilibria: Whether the states rest just where f is 0.
-        has_characteristic_matrix: Whether `Linearisation` knows what it does near an equilibrium.
+        adds_characteristic_terms: Whether the eigenvalues of f no longer decide on stability.
         adds_dimensions: Whether the system has more Lyapunov exponents than states.
         varies_order: Whether the order changes during a run.
     """
@@ -76,7 +76,7 @@ class Feature(abc.ABC):
     alters_steps: ClassVar[bool] = True
     longest_block: ClassVar[int] = 2**30
     keeps_equilibria: ClassVar[bool] = False
-    has_characteristic_matrix: ClassVar[bool] = False
+    adds_characteristic_terms: ClassVar[bool] = False
     adds_dimensions: ClassVar[bool] = False
     varies_order: ClassVar[bool] = False
 
@@ -127,6 +127,10 @@ class Feature(abc.ABC):
     def covers(self, problem: "Problem", length: Numbers) -> Truth | bool:
         """Do as `check_span` for a length of time that may be traced."""
         return True
+
+    def obstacle_at_rest(self, problem: "Problem") -> str:
+        """Return why equilibria cannot be found and judged with it, or "" if they can."""
+        return "the states need not rest where f is 0"
 
     def allows_lyapunov_function(self, of_order_1: bool) -> bool:
         """Say whether the sign of a function's Caputo derivative along a run still means much."""

@@ -11,9 +11,10 @@ from jaxtyping import Float
 
 from jaxfrac._common.errors import InputError
 from jaxfrac._common.types import ByMember, States, Truth
-from jaxfrac.analysis.equilibria.roots import Equation, Flags, Points, at_rest, rate, times
-from jaxfrac.analysis.stability import criteria
+from jaxfrac.analysis.equilibria.rest_states import rates
+from jaxfrac.analysis.equilibria.roots import Equation, Flags, Points, rate, times
 from jaxfrac.analysis.stability.criteria import Sides
+from jaxfrac.analysis.stability.linearisation import Linearisation
 from jaxfrac.ensembles import Members
 from jaxfrac.ensembles.points import at_points
 from jaxfrac.problem import Knob, Problem, altered, system_of
@@ -30,7 +31,7 @@ def _rests_where_f_vanishes(problem: Problem) -> bool:
 
 
 def _has_characteristic_matrix(problem: Problem) -> bool:
-    return all(feature.has_characteristic_matrix for feature in problem.features)
+    return not any(feature.obstacle_at_rest(problem) for feature in problem.features)
 
 
 @np.errstate(all="ignore")
@@ -50,6 +51,7 @@ def limit_sets(problem: Problem, part: Members, y: Points, step: int) -> tuple[P
         return y * np.nan, np.zeros(len(y), int)
     y = np.where(settled[:, None], y, np.nan)
     order = np.ones(y.shape) * (part.table(problem, "order") if problem.scheme.memory else 1)
+    order = problem.formulas.kernel.order_of_integral(order)
     # On a tail, f(y) ≈ (1 − order)·t^−order·(y − y0). Follow that as t grows, since Newton's
     # method alone may jump to the wrong one of two close roots.
     equation, fading = Equation.of(problem, part), (1.01 - order) * time**-order
@@ -120,9 +122,9 @@ def _saddles(equation: Equation, y: Points) -> Sides:
 
 def _sides_by_eigenvalues(equation: Equation, y: Points) -> Sides:
     """Judge points of one order and no delay: under the scheme, if it has a test."""
-    found, order = criteria.spectrum(equation, y), np.broadcast_to(equation.order[:, 0], len(y))
-    under_scheme = criteria.scheme_sides(equation, y, found, order)[0]
-    return found.sides(order).max(axis=1) if under_scheme is None else under_scheme
+    linearisation = Linearisation(equation, y)
+    under_scheme = linearisation.under_scheme()[0]
+    return linearisation.growth().sides if under_scheme is None else under_scheme
 
 
 def _sides_by_characteristic_roots(equation: Equation, y: Points) -> Sides:
@@ -132,7 +134,7 @@ def _sides_by_characteristic_roots(equation: Equation, y: Points) -> Sides:
     follows_system = scheme.iterates | (scheme.flow & np.not_equal(dt, scheme.map_step))
     try:
         with warnings.catch_warnings(action="ignore"):  # Where this cannot tell, tangents do.
-            sides = criteria.growth(equation, y, criteria.spectrum(equation, y)).sides
+            sides = Linearisation(equation, y).growth().sides
     except InputError:  # The delays of a map are too long for its multipliers.
         return _saddles(equation, y)
     return np.where(follows_system, sides, _saddles(equation, y))
@@ -158,14 +160,14 @@ def _settled(problem: Problem, y: States) -> Truth:
     system, shares = system_of(problem, 1), np.append(0, np.geomspace(1e-4, 1e4, 255))
     times = system.time(0) + jnp.abs(system.time(0)) * shares
     near = jnp.stack([y, 1.01 * y + 1e-3 * (y == 0)])
-    f = jax.vmap(lambda t: jax.vmap(functools.partial(at_rest, system), (None, 0))(t, near))(times)
+    f = jax.vmap(lambda t: jax.vmap(functools.partial(rates, problem), (None, 0))(t, near))(times)
     return (f == f[0]).all()
 
 
 def _turns_back(problem: Problem, y: States) -> Truth:
     ray = y * np.geomspace(1, 1e15, 61, dtype=y.dtype)[:, None]
-    rates = jax.vmap(lambda y: (rate(problem, y) * y).sum() / (y**2).sum())(ray)
-    return (rates < jnp.minimum(0, rates[0] - jnp.abs(rates[0]) / 2)).any()
+    growth = jax.vmap(lambda y: (rate(problem, y) * y).sum() / (y**2).sum())(ray)
+    return (growth < jnp.minimum(0, growth[0] - jnp.abs(growth[0]) / 2)).any()
 
 
 def may_level_off(problem: Problem, part: Members, y: Points) -> Flags:
@@ -202,24 +204,24 @@ def is_clock(problem: Problem, grid: Members, state: str) -> bool:
 def _period_of_f(problem: Problem, grid: Members, state: int) -> float:
     problem = bare(problem)
 
-    def rates(shifts: np.ndarray, members: np.ndarray) -> Float[np.ndarray, "shift base state"]:
+    def probed(shifts: np.ndarray, members: np.ndarray) -> Float[np.ndarray, "shift base state"]:
         probes = np.stack(np.broadcast_arrays(state, np.arange(5), shifts[:, None]), axis=-1)
         knobs = grid.at(np.resize(members, probes[..., 0].size))
         (f,) = at_points(_probed, problem, knobs, probes.reshape(-1, 3))
         return f.reshape(len(shifts), 5, -1)
 
     some = np.arange(5) * (grid.size - 1) // 4
-    far = rates(np.append(0, np.geomspace(1e3, 1e12, 199)), some)
+    far = probed(np.append(0, np.geomspace(1e3, 1e12, 199)), some)
     early, swing = np.ptp(far.reshape(2, 100, 5, -1), axis=1).max(axis=1)
     swing[swing <= 1e-3 * problem.scheme.iterates] = np.nan  # For a map, F(y) − y is rounded.
     if (swing > 3 * early).any() or not (swing > early / 3).any():  # f grows, or levels off.
         return np.inf
-    own = rates(np.arange(9.0), some[-1:])[..., state]
+    own = probed(np.arange(9.0), some[-1:])[..., state]
     if len(swing) > 1 and np.ptp(own) < 1e-9 * abs(own[0, 0]):
         return 0
     shifts = np.geomspace(1e-4, 1e8, 8000)
     for reach in 0.02 ** np.arange(1, 9):  # Take the first return, then zoom in on it.
-        miss = np.nanmax(np.abs(rates(shifts, some) - far[0]) / swing, axis=(1, 2))
+        miss = np.nanmax(np.abs(probed(shifts, some) - far[0]) / swing, axis=(1, 2))
         back = (miss < 0.02) & (np.maximum.accumulate(miss) > 0.3)
         period = shifts[back.argmax() if reach == 0.02 else miss.argmin()]
         shifts = period * (1 + reach * np.linspace(-1, 1, 200))

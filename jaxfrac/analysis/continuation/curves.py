@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfrac.analysis.equilibria.conservation_laws import echelon, largest
+from jaxfrac.analysis.equilibria.rest_states import orders_at_rest, start_of
 from jaxfrac.analysis.equilibria.roots import (
     Equation,
     Flags,
@@ -21,6 +22,7 @@ from jaxfrac.analysis.equilibria.roots import (
 )
 from jaxfrac.ensembles import Members
 from jaxfrac.ensembles.points import at_points
+from jaxfrac.features.hidden_states import integral_terms
 from jaxfrac.problem import Knob, Problem
 from jaxfrac.problem.views import shifted
 
@@ -39,7 +41,7 @@ class _Local:
 
 
 def _start(problem: Problem, y: Array) -> tuple[Array, Array]:
-    return problem.y0, jnp.broadcast_to(problem.order, y.shape)
+    return start_of(problem), orders_at_rest(problem)
 
 
 class Landing(NamedTuple):
@@ -87,8 +89,9 @@ class Curve(NamedTuple):
         """Return the equation with a point for each value of the knob."""
         found = self.base._replace(knobs={self.knob: values})
         problem, order = found.problem, found.order
-        if self.knob.field != "params" or problem.formulas.y0 or problem.formulas.order:
-            unused = np.zeros((len(values), len(problem.y0)))
+        follows = problem.formulas.y0 or problem.formulas.order or integral_terms(problem)
+        if self.knob.field != "params" or follows:
+            unused = np.zeros((len(values), len(found.scale)))
             y0, order = at_points(_start, problem, found.knobs, unused, _TILE)
             found = found._replace(y0=y0, order=order)
         if self.steady:

@@ -6,8 +6,8 @@ from jaxfrac._common.errors import listed
 from jaxfrac.analysis.continuation.curves import Curve, Values
 from jaxfrac.analysis.continuation.special_points import Marked
 from jaxfrac.analysis.equilibria.roots import Equation, Flags, Points
-from jaxfrac.analysis.stability import criteria
 from jaxfrac.analysis.stability.characteristic import linearised
+from jaxfrac.analysis.stability.linearisation import Linearisation
 
 # Every scheme moves a Hopf point a little. A shift below this share of the range hardly shows.
 _SLIGHT = 0.01
@@ -27,9 +27,7 @@ def scheme_warning(curve: Curve, lines: list[Marked], extent: float) -> str:
     numbered = (line._replace(branch=np.full(len(line.x), i)) for i, line in enumerate(lines))
     points = Marked(*(np.concatenate(x)[::stride] for x in zip(*numbered, strict=True)))
     equation, y = curve.at(points.x[:, -1]), points.x[:, :-1]
-    order = np.broadcast_to(equation.order, y.shape)
-    order = order[:, 0] if equation.plain.all() else order
-    sides = criteria.scheme_sides(equation, y, criteria.spectrum(equation, y), order)[0]
+    sides = Linearisation(equation, y).under_scheme()[0]
     opening = f'the verdicts are those of the system itself. Under the scheme "{scheme.name}" at '
     opening += f"dt = {float(problem.dt):g}, "
     if sides is None:

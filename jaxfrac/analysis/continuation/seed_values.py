@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxfrac._common.errors import InputError
 from jaxfrac._common.warnings import IncompleteWarning
 from jaxfrac.analysis.continuation.curves import Curve, Places, Values
+from jaxfrac.analysis.equilibria.rest_states import start_of
 from jaxfrac.analysis.equilibria.roots import Box, Flags, scattered
 from jaxfrac.analysis.equilibria.search import MOST_ROOTS, in_box
 from jaxfrac.analysis.stability.criteria import spectrum
@@ -58,7 +59,7 @@ def _at_walls(starts: Float[np.ndarray, "wall start state"], walls: Values) -> P
 
 def seeds_at(curve: Curve, walls: Values, box: Box) -> Places:
     """Return the simple roots at the walls. Each has its own starts, and shares its finds."""
-    y0, scale, random = curve.base.problem.y0, curve.base.scale, np.random.default_rng(0)
+    y0, scale, random = start_of(curve.base.problem), curve.base.scale, np.random.default_rng(0)
     count = int(np.clip(2**14 // len(y0) ** 2, 8, 128))
     starts = scattered(scale, count * len(walls), box).reshape(len(walls), count, -1)
     starts[:, :2] = y0, 0 * y0

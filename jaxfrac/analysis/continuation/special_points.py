@@ -10,6 +10,7 @@ from jaxfrac.analysis.continuation.pseudo_arclength import Path
 from jaxfrac.analysis.equilibria.roots import Flags
 from jaxfrac.analysis.stability import criteria
 from jaxfrac.analysis.stability.characteristic import multipliers_with_delays
+from jaxfrac.analysis.stability.linearisation import Linearisation
 from jaxfrac.analysis.stability.regions import MARGIN
 
 Rows = Int[np.ndarray, " point"]
@@ -47,7 +48,7 @@ def _tested(curve: Curve, x: Places, margin: float = MARGIN) -> tuple[Rows, Valu
     equation, y = curve.at(x[:, -1]), x[:, :-1]
     found = criteria.spectrum(equation, y)
     found = found._replace(degenerate=(found.eigenvalues == found.is_map) & ~found.totals)
-    count, gap = criteria.growth(equation, y, found, margin)
+    count, gap = Linearisation(equation, y, found).growth(margin)
     sign, log = np.linalg.slogdet(curve.linearised(x)[1][..., :-1])
     return 2 * count + (sign < 0), gap, log
 
@@ -142,6 +143,11 @@ def with_special_points(curve: Curve, paths: list[Path], walls: Values, ends: Va
         kinds[:] = np.where(np.abs(crossing + 1) < 1e-6, "flip", "neimark_sacker")
     turns = before.tangent[:, -1] * after.tangent[:, -1] < 0
     kinds[real] = np.where(turns, "fold", "branch")[real]
+    if not curve.base.problem.formulas.kernel.is_power_law:
+        signs = [
+            Linearisation(curve.at(p[:, -1]), p[:, :-1]).instant_sign() for p in (before.x, after.x)
+        ]
+        kinds[~real & (signs[0] != signs[1])] = "singular"
     return points.with_points(steps, before._replace(x=x, kind=kinds, gap=0 * before.gap))
 
 

@@ -7,10 +7,12 @@ from jaxtyping import Bool
 
 from jaxfrac.analysis.equilibria.conservation_laws import Weights, echelon, largest
 from jaxfrac.analysis.equilibria.conservation_with_memory import least_orders, totals_at_all_times
+from jaxfrac.analysis.equilibria.rest_states import order_table
 from jaxfrac.analysis.equilibria.roots import Equation, Flags, Matrices, Points, times
 from jaxfrac.analysis.equilibria.search import nearest_roots
 from jaxfrac.analysis.stability import criteria
 from jaxfrac.analysis.stability.characteristic import linearised
+from jaxfrac.analysis.stability.linearisation import Linearisation
 from jaxfrac.ensembles import Members
 from jaxfrac.problem import Knob, Problem
 
@@ -52,7 +54,7 @@ class DiseaseFree(NamedTuple):
             y0 = _start_at_ranks(whole, equation, y0, infected, ranks)
             own = np.broadcast_to(equation.totals, (len(ranks), *equation.totals.shape[1:]))
             equation = equation._replace(totals=echelon(own, whole.scale, ranks)[0], order=ranks)
-        order = part.table(problem, "order")
+        order = order_table(problem, part)
         return cls(equation._replace(y0=y0), order, infected, hosts, ranks is not None)
 
     def ranks(self, y: Points, start: Points) -> Points | None:
@@ -71,7 +73,7 @@ class DiseaseFree(NamedTuple):
 
     def is_unstable(self, y: Points) -> Flags:
         equation = _without_strangers(self.equation, y, self.hosts)._replace(order=self.order)
-        return criteria.growth(equation, y, criteria.spectrum(equation, y)).modes > 0
+        return Linearisation(equation, y).growth().modes > 0
 
     def shown(self, y: Points) -> Points:
         """Return the equilibria with each state that no equation reads at its start."""

@@ -26,7 +26,7 @@ from jaxtyping import Bool, Float
 
 from jaxfrac._common.types import Row, States
 from jaxfrac.analysis.epidemics.disease_free import DiseaseFree
-from jaxfrac.analysis.equilibria.conservation_with_memory import row_at_rest
+from jaxfrac.analysis.equilibria.rest_states import row_at_rest, start_of
 from jaxfrac.analysis.equilibria.roots import Flags, Matrices, Points
 from jaxfrac.analysis.stability.characteristic import Linearised, count_roots, map_multipliers
 from jaxfrac.analysis.stability.regions import MARGIN
@@ -71,7 +71,7 @@ class Outflows(NamedTuple):
 
 def _sources(problem: Problem) -> Float[np.ndarray, "column state"]:
     """Mark the state that each column reads, by a 1."""
-    states = len(problem.y0)
+    states = len(start_of(problem))
     return np.eye(states)[[*range(states), *problem.model.language.sources]]
 
 
@@ -80,7 +80,7 @@ def _slopes(parts: Parts, problem: Problem, y: States) -> tuple[Array, Array]:
 
 
 def _lags(problem: Problem) -> Array:
-    return jnp.pad(delays_of(problem), (len(problem.y0), 0))
+    return jnp.pad(delays_of(problem), (len(start_of(problem)), 0))
 
 
 def matrices(parts: Parts, problem: Problem, y: States, periods: Periods) -> tuple[Array, Array]:
@@ -132,7 +132,7 @@ class _Matrices:
     parts: Parts
 
     def __call__(self, problem: Problem, given: Array) -> tuple[Array, Array]:
-        y, periods = jnp.split(given, [len(problem.y0)])
+        y, periods = jnp.split(given, [len(start_of(problem))])
         return matrices(self.parts, problem, _just_above_zero(y), Periods.unpacked(periods, len(y)))
 
 

@@ -19,7 +19,13 @@ from jaxfrac._common.types import ByMember, Row, States
 from jaxfrac.analysis.epidemics import fixed_periods
 from jaxfrac.analysis.epidemics.disease_free import DiseaseFree
 from jaxfrac.analysis.epidemics.fixed_periods import Periods
-from jaxfrac.analysis.equilibria.conservation_with_memory import of_row
+from jaxfrac.analysis.equilibria.rest_states import (
+    model_row,
+    of_row,
+    relative_gains,
+    start_of,
+    start_table,
+)
 from jaxfrac.analysis.equilibria.roots import (
     Flags,
     Matrices,
@@ -77,8 +83,10 @@ class Split:
     knobs: tuple[Knob, ...]
 
     def infections(self, problem: Problem, y: States) -> States:
-        found = [bound(problem, x)(problem.t0, y)[0] if x else 0 for x in self.new]
-        return jnp.array(found, y.dtype)
+        """Return the new infections, weighted as the rates are. R0 does not depend on that."""
+        row, gains = model_row(problem, y), relative_gains(problem)
+        found = [bound(problem, x)(problem.t0, row)[0] if x else 0 for x in self.new]
+        return jnp.array(found, y.dtype) * (1 if gains is None else gains)
 
     def of_row(self, problem: Problem, row: Row) -> tuple[States, States]:
         """Return the new infections and the rest of f, given the states and each delayed one."""
@@ -98,7 +106,7 @@ class _Slopes:
 
     def __call__(self, problem: Problem, given: Array) -> tuple[Array, Array, Array]:
         """Return the slopes of uᵀ(F − R0 V)v in y and in each log(knob), and f's in those."""
-        states, knobs = len(problem.y0), self.split.knobs
+        states, knobs = len(start_of(problem)), self.split.knobs
         vectors, (r0,), periods = jnp.split(given, [3 * states, 3 * states + 1])
         y, left, right = vectors.reshape(3, states)
         inside = jnp.where(y == 0, jnp.finfo(y.dtype).tiny ** 0.4, y)
@@ -193,7 +201,7 @@ def reproduction(tile: Tile, program: MemberProgram) -> list[ByMember]:
     free = DiseaseFree.of(tile.problem, tile.members, infected)
     y = free.nearest()
     unreachable = np.zeros(len(y), bool)
-    if (ranks := free.ranks(y, tile.members.table(tile.problem, "y0"))) is not None:
+    if (ranks := free.ranks(y, start_table(tile.problem, tile.members))) is not None:
         at_one_order, free = y, DiseaseFree.of(tile.problem, tile.members, infected, ranks)
         y = free.nearest()
         unreachable = np.isnan(y).any(axis=1) & ~np.isnan(at_one_order).any(axis=1)

@@ -6,6 +6,7 @@ from jaxtyping import Float, Int
 Weights = Float[np.ndarray, "point total state"]  # A point with fewer totals has rows of zeros.
 ByState = Float[np.ndarray, "*point state"]
 Samples = Float[np.ndarray, "point sample state"]
+NO_ORDER = 100  # above that of any state or integral
 
 
 @np.errstate(all="ignore")
@@ -42,7 +43,7 @@ def echelon(
     """
     weights, own, points = weights.copy(), np.zeros(weights.shape, int), np.arange(len(weights))
     for i in range(weights.shape[1]):
-        least = order == np.where(weights[:, i] != 0, order, 2).min(axis=1, keepdims=True)
+        least = order == np.where(weights[:, i] != 0, order, NO_ORDER).min(axis=1, keepdims=True)
         state = (least * np.abs(weights[:, i]) * (np.nan_to_num(sizes) + 1e-200)).argmax(axis=1)
         pivot = weights[points, i, state]
         row = weights[:, i] / np.where(pivot == 0, 1, pivot)[:, None]

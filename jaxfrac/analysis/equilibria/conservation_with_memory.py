@@ -14,11 +14,17 @@ from jaxtyping import Bool, Float
 
 from jaxfrac._common.errors import InputError
 from jaxfrac._common.types import Row, States
-from jaxfrac.analysis.equilibria.conservation_laws import ByState, Weights, conserved
+from jaxfrac.analysis.equilibria.conservation_laws import NO_ORDER, ByState, Weights, conserved
+from jaxfrac.analysis.equilibria.rest_states import (
+    names_at_rest,
+    of_row,
+    padded,
+    row_at_rest,
+    start_of,
+)
 from jaxfrac.ensembles.points import Knobs, at_points
 from jaxfrac.features.delays.lengths import delays_of
-from jaxfrac.model.model import evaluate
-from jaxfrac.problem import Problem, system_of
+from jaxfrac.problem import Problem
 from jaxfrac.problem.systems import past_at
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -27,21 +33,11 @@ _PANELS = 32
 
 def least_orders(weights: Weights, order: ByState) -> Float[np.ndarray, "point total"]:
     """Return the least order among the states of each total."""
-    return np.where(weights != 0, order[..., None, :], 2).min(axis=-1)
-
-
-def of_row(problem: Problem, row: Row) -> States:
-    """Return f, given the states and then each delayed one."""
-    system = system_of(problem, 1)
-    return evaluate(problem.model, system.time(0), row, system.params_at(system.time(0)))
-
-
-def row_at_rest(problem: Problem, y: States) -> Row:
-    return jnp.concatenate([y, y[np.array(problem.model.language.sources)]])
+    return np.where(weights != 0, order[..., None, :], NO_ORDER).min(axis=-1)
 
 
 def _with_terms(problem: Problem, row: Row) -> tuple[States, States]:
-    f = of_row(problem, row) - problem.scheme.iterates * row[: len(problem.y0)]
+    f = of_row(problem, row) - problem.scheme.iterates * row[: len(start_of(problem))]
     terms = jnp.abs(jax.jacfwd(of_row, 1)(problem, row) * row).sum(axis=1)
     return f, jnp.abs(f) + terms
 
@@ -60,13 +56,13 @@ def totals_at_all_times(
 
 def _lags(problem: Problem) -> Bool[np.ndarray, "lag column"]:
     """Return the columns of a row that each delay reaches. Delays count by how they are written."""
-    texts = [""] * len(problem.y0) + [x.amount.text for x in problem.model.language.delays]
+    texts = [""] * len(start_of(problem)) + [x.amount.text for x in problem.model.language.delays]
     return np.array([[x == text for x in texts] for text in dict.fromkeys(filter(None, texts))])
 
 
 def _flux(problem: Problem, lag: Bool[np.ndarray, " column"], y: States) -> States:
     """Return f as one delay sees y, and all else y0. In a total, that is g(y) and a constant."""
-    seen, start = row_at_rest(problem, y), row_at_rest(problem, problem.y0)
+    seen, start = row_at_rest(problem, y), row_at_rest(problem, start_of(problem))
     return of_row(problem, jnp.where(lag, seen, start))
 
 
@@ -76,6 +72,7 @@ def _stored(problem: Problem, y: States) -> States:
     for lag in _lags(problem):
         delay = delays_of(problem)[lag.argmax() - len(y)]
         past = jax.vmap(past_at, (None, 0))(problem, problem.t0 - delay * shares)
+        past = padded(problem, past)
         before = jax.vmap(_flux, (None, None, 0))(problem, lag, past)
         found += delay * (weights @ (_flux(problem, lag, y) - before))
     return found
@@ -116,7 +113,7 @@ def in_the_past(
     unknown = (np.abs(weights @ (f - fluxes))[..., 0] > noise) | (flows & ~known)
     for point, total in np.argwhere(unknown)[:1]:
         own = np.broadcast_to(weights, (*unknown.shape, len(y)))[point, total]
-        names = " and ".join(np.array(problem.model.states)[own != 0])
+        names = " and ".join(np.array(names_at_rest(problem))[own != 0])
         raise InputError(
             f"at rest, the equations leave {names} open, and the delays decide. There is no rule "
             "here for where such a model settles. jf.solve and jf.regimes take it."

@@ -1,7 +1,7 @@
 """The equation for where a system rests, and Newton's method for it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxfrac._common.errors import InputError
 from jaxfrac.analysis.equilibria.conservation_laws import (
     Weights,
     conserved,
@@ -19,12 +20,18 @@ from jaxfrac.analysis.equilibria.conservation_laws import (
 )
 from jaxfrac.analysis.equilibria.conservation_with_memory import in_the_past, least_orders, stored
 from jaxfrac.analysis.equilibria.corrections import newton_correction
+from jaxfrac.analysis.equilibria.rest_states import (
+    names_at_rest,
+    order_table,
+    rates,
+    start_of,
+    start_table,
+)
 from jaxfrac.ensembles import Members
 from jaxfrac.ensembles.points import Knobs, at_points
-from jaxfrac.model.model import evaluate
-from jaxfrac.problem import Problem, system_of
+from jaxfrac.features.hidden_states import derivative_terms
+from jaxfrac.problem import Knob, Problem, system_of
 from jaxfrac.problem.views import bare, knobs_of_f
-from jaxfrac.schemes.base import System
 from jaxfrac.tracing.rounding_error import rounded
 
 _ITERATIONS = 120
@@ -52,15 +59,9 @@ def one_sided_jacobian(function: Callable[[Array], Array], y: Array) -> Array:
     return jnp.where(jnp.isfinite(jacobian) & ~kinked, jacobian, inside)
 
 
-def at_rest(system: System, t: Array, y: Array) -> Array:
-    """Return the model's own f, where the states have always been y."""
-    return evaluate(system.model, t, y, system.params_at(t))
-
-
 def rate(problem: Problem, y: Array, step: float = 0) -> Array:
     """Return what is 0 where the system rests: f, or f − y for a map."""
-    system = system_of(problem, 1)
-    f = at_rest(system, system.time(step), y)
+    f = rates(problem, system_of(problem, 1).time(step), y)
     return f - y if problem.scheme.iterates else f
 
 
@@ -73,7 +74,7 @@ def _sample(problem: Problem, y: Array) -> tuple[Array, Array]:
     f, jacobian = residual(problem, y)
     system, eps = system_of(problem, 1), _rounding()
     cancelled = (
-        rounded(functools.partial(at_rest, system), eps, system.time(0), y, y)[1] / eps
+        rounded(functools.partial(rates, problem), eps, system.time(0), y, y)[1] / eps
     )  # as in μ(S + I) − μS
     terms = jnp.maximum(jnp.nan_to_num(jnp.abs(jacobian * y)).sum(axis=1), cancelled)
     return f, jnp.abs(f) + terms + problem.scheme.iterates * jnp.abs(y)
@@ -81,7 +82,8 @@ def _sample(problem: Problem, y: Array) -> tuple[Array, Array]:
 
 def totals_of(problem: Problem, knobs: Knobs, absent: Marks) -> Weights:
     """Return the weights of the conserved totals for each value of the knobs, or once for all."""
-    scale, states = scale_of(problem.y0), len(problem.y0)
+    start = start_of(problem)
+    scale, states = scale_of(start), len(start)
     firsts, shared = alike([*knobs.values()])
 
     def samples(y: Points) -> list[np.ndarray]:
@@ -92,8 +94,39 @@ def totals_of(problem: Problem, knobs: Knobs, absent: Marks) -> Weights:
     close = scale * np.random.default_rng(0).uniform(0, 1, (states + 8, states))
     if not may_conserve(*samples(close[:states])):
         return np.zeros((1, 0, states))
-    y = np.vstack([problem.y0, 0 * problem.y0, close, scattered(scale, states + 64)])
-    return echelon(conserved(*samples(y)), np.abs(problem.y0))[0][shared]
+    y = np.vstack([start, 0 * start, close, scattered(scale, states + 64)])
+    return echelon(conserved(*samples(y)), np.abs(start))[0][shared]
+
+
+def knobs_of_rates(problem: Problem, knobs: Collection[Knob]) -> list[Knob]:
+    """Return those of the knobs on which an equilibrium or a conservation law may depend."""
+    found = knobs_of_f(problem, knobs)
+    unequal = np.ptp(problem.order) > 0 or any(x.is_order and x.state for x in knobs)
+    if unequal and not problem.formulas.kernel.is_power_law:  # The gains follow the orders.
+        found += [knob for knob in knobs if knob.is_order and knob not in found]
+    return found
+
+
+def _in_derivative_terms(problem: Problem, y: Array) -> tuple[Array, Array]:
+    """Return by how much the rates change if the `caputo` terms are not 0, and their sizes."""
+    values = jnp.abs(y).max() * jnp.linspace(0.3, 0.7, len(derivative_terms(problem)))
+    at_rest, moving = (rates(problem, jnp.asarray(problem.t0), y, x) for x in (None, values))
+    return moving - at_rest, jnp.abs(moving) + jnp.abs(at_rest)
+
+
+def _check_totals_beside_derivatives(problem: Problem, knobs: Knobs, totals: Weights) -> None:
+    """Refuse what is a total only while the `caputo` terms are 0."""
+    scale = scale_of(start_of(problem))
+    y = np.tile(scale * np.linspace(0.4, 0.8, len(scale)), (len(totals), 1))
+    change, size = (x[..., None] for x in at_points(_in_derivative_terms, problem, knobs, y))
+    leaks = np.abs(totals @ change) > 1e4 * _rounding() * np.abs(totals) @ size
+    if leaks.any():
+        point, total, _ = np.argwhere(leaks)[0]
+        names = " and ".join(np.array(names_at_rest(problem))[totals[point, total] != 0])
+        raise InputError(
+            f"at rest, the equations leave {names} open, and a term caputo(...) decides by all of "
+            "the past. So there is no isolated equilibrium. jf.solve and jf.regimes take it."
+        )
 
 
 class Equation(NamedTuple):
@@ -122,16 +155,19 @@ class Equation(NamedTuple):
     ) -> "Equation":
         """Return the equation with a point for each of these paired members, or for the problem."""
         problem, part = bare(problem), part or Members({})
-        of_f = {name: part.knobs[name] for name in knobs_of_f(problem, part.knobs)}
-        y0, marks = part.table(problem, "y0"), np.full((1, len(problem.y0)), absent)
+        of_f = {name: part.knobs[name] for name in knobs_of_rates(problem, part.knobs)}
+        y0 = start_table(problem, part)
+        marks = np.full((1, y0.shape[1]), absent)
         totals = totals_of(problem, of_f, marks)
+        if totals.size and derivative_terms(problem) and not marks.any():
+            _check_totals_beside_derivatives(problem, of_f, totals)
         past = np.zeros(totals[:1].shape[:2], bool)
         return cls(problem, part.knobs, y0, totals, marks, np.ones(marks.shape), past)
 
     @classmethod
     def lasting(cls, problem: Problem, part: Members | None = None) -> "Equation":
         """Return the equation with what the orders and the delays leave of the totals."""
-        return cls.of(problem, part).at_orders((part or Members({})).table(problem, "order"))
+        return cls.of(problem, part).at_orders(order_table(problem, part or Members({})))
 
     def at_orders(self, order: Points) -> "Equation":
         totals, past = self.totals, self.past
@@ -143,13 +179,18 @@ class Equation(NamedTuple):
         return self._replace(totals=totals, order=order, past=past)
 
     @property
+    def has_further_terms(self) -> bool:
+        """Whether the characteristic matrix is more than diag(s^α) − J, as with a delay."""
+        return any(feature.adds_characteristic_terms for feature in self.problem.features)
+
+    @property
     def plain(self) -> Flags:
-        """Where all states share their order, and there is no delay. There eigenvalues decide."""
-        return (np.ptp(self.order, axis=1) == 0) & (not self.problem.model.language.delays)
+        """Where the eigenvalues decide: all states share their order, and there is no more."""
+        return (np.ptp(self.order, axis=1) == 0) & (not self.has_further_terms)
 
     @property
     def scale(self) -> Point:
-        return scale_of(self.problem.y0)
+        return scale_of(start_of(self.problem))
 
     def rows(self, rows: Int[np.ndarray, " row"]) -> "Equation":
         knobs = {name: values[rows] for name, values in self.knobs.items()}

@@ -10,6 +10,7 @@ from jaxfrac._common.errors import InputError, located, unknown
 from jaxfrac._common.values import as_numbers
 from jaxfrac._common.warnings import IncompleteWarning
 from jaxfrac.analysis.equilibria.conservation_laws import largest
+from jaxfrac.analysis.equilibria.rest_states import names_at_rest, start_of
 from jaxfrac.analysis.equilibria.roots import (
     Box,
     Equation,
@@ -18,12 +19,13 @@ from jaxfrac.analysis.equilibria.roots import (
     Points,
     alike,
     between,
+    knobs_of_rates,
     scale_of,
     scattered,
     times,
 )
 from jaxfrac.problem import Knob, Problem
-from jaxfrac.problem.views import is_autonomous, knobs_of_f
+from jaxfrac.problem.views import is_autonomous
 
 MOST_ROOTS = 100
 _STARTS = 16
@@ -32,13 +34,13 @@ _STARTS = 16
 def read_box(problem: Problem, box: object) -> Box:
     """Return (low, high) for each state from a mapping or a sequence. A state left out is free."""
     states = problem.model.states
-    limits = np.tile([-np.inf, np.inf], (len(states), 1))
+    limits = np.tile([-np.inf, np.inf], (len(names_at_rest(problem)), 1))
     with located("box"):
         if box is not None and not isinstance(box, Mapping):
             pairs = as_numbers("it", box)
             if pairs.shape not in ((2,), (len(states), 2)):
                 raise InputError("give (low, high) for each state, or one pair for all.")
-            box = dict(zip(states, np.broadcast_to(pairs, limits.shape), strict=True))
+            box = dict(zip(states, np.broadcast_to(pairs, (len(states), 2)), strict=True))
         for state, pair in (box or {}).items():
             if state not in states:
                 raise unknown(state, "a state", states)
@@ -57,11 +59,10 @@ def in_box(y: Points, box: Box) -> Flags:
 def find_roots(problem: Problem, box: Box, *more_starts: Point) -> tuple[Points, Flags]:
     """Return the distinct roots in the box, sorted, and whether each is isolated."""
     check_autonomous(problem)
-    equation, states = Equation.lasting(problem), len(problem.y0)
+    equation, start = Equation.lasting(problem), start_of(problem)
+    states = len(start)
     count = int(np.clip(2**21 // states**2, 8, 4093))
-    starts = np.vstack(
-        [problem.y0, 0 * problem.y0, *more_starts, scattered(equation.scale, count, box)]
-    )
+    starts = np.vstack([start, 0 * start, *more_starts, scattered(equation.scale, count, box)])
     roots = equation.solve(starts)
     known = np.unique(roots[np.isfinite(roots[:, 0])].astype(np.float32), axis=0)
     mixed = np.random.default_rng(0).permuted(np.resize(known, starts[::2].shape), axis=0)
@@ -69,7 +70,7 @@ def find_roots(problem: Problem, box: Box, *more_starts: Point) -> tuple[Points,
     roots = roots[in_box(roots, box)]
     if not len(roots):
         return roots, np.zeros(0, bool)
-    distances = np.linalg.norm((roots - problem.y0) / equation.scale, axis=1)
+    distances = np.linalg.norm((roots - start) / equation.scale, axis=1)
     roots = roots[np.argsort(distances, kind="stable")]
     isolated = _isolated(equation, roots)
     # Far out, f may round to zero on a whole region, or lose a constant term. Nothing rests there.
@@ -140,7 +141,7 @@ def _distinct(equation: Equation, roots: Points) -> Points:
 
 def distinct_members(members: Equation) -> tuple[Equation, Int[np.ndarray, " point"]]:
     """Return one of each group of members that share their roots, and each member's group."""
-    names = knobs_of_f(members.problem, members.knobs)
+    names = knobs_of_rates(members.problem, members.knobs)
     follow_all = members.problem.formulas.y0 or not members.plain.all()
     names += [
         name

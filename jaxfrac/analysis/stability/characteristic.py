@@ -15,15 +15,15 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxfrac._common.errors import InputError
 from jaxfrac._common.warnings import IncompleteWarning
-from jaxfrac.analysis.equilibria.conservation_laws import Weights, echelon
-from jaxfrac.analysis.equilibria.conservation_with_memory import least_orders, of_row, row_at_rest
+from jaxfrac.analysis.equilibria.conservation_laws import Weights
+from jaxfrac.analysis.equilibria.conservation_with_memory import least_orders
+from jaxfrac.analysis.equilibria.rest_states import of_row, row_at_rest
 from jaxfrac.analysis.equilibria.roots import (
     Equation,
     Flags,
     Matrices,
     Points,
     one_sided_jacobian,
-    times,
 )
 from jaxfrac.ensembles.points import at_points
 from jaxfrac.features.delays.lengths import delays_of
@@ -173,19 +173,6 @@ def _turned(matrix: _Matrix, low: Logs, high: Logs, angle: float) -> tuple[Logs,
 
 
 @np.errstate(all="ignore")
-def roots_to_the_right(
-    equation: Equation, y: Points, floor: Logs, margin: float
-) -> tuple[Rows, Logs]:
-    """Return the number of roots with |arg s| < π/2 − `margin`, and about the angle to the nearest.
-
-    Where `floor` is above 0 there is a root at 0, which stands for all with |s|^α below that.
-    """
-    linear, order = linearised(equation, y), np.broadcast_to(equation.order, y.shape)
-    totals = echelon(equation.weights(y), times(linear.jacobian, y), order)
-    return count_roots(linear, order, totals, floor, margin)
-
-
-@np.errstate(all="ignore")
 def count_roots(
     linear: Linearised,
     order: Points,
@@ -193,7 +180,11 @@ def count_roots(
     floor: Logs,
     margin: float,
 ) -> tuple[Rows, Logs]:
-    """Do as `roots_to_the_right` for linear equations, whose totals are as `echelon` gives them."""
+    """Return the number of roots with |arg s| < π/2 − `margin`, and about the angle to the nearest.
+
+    The totals are as `echelon` gives them. Where `floor` is above 0 there is a root at 0, which
+    stands for all with |s|^α below that.
+    """
     jacobian, slopes, delays, sources = linear
     (totals, own), (points, states), angle = conserved, order.shape, np.pi / 2 - margin
     sound = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(slopes).all(axis=(1, 2))

@@ -8,9 +8,11 @@ import xarray as xr
 
 from jaxfrac._common.errors import InputError, unknown
 from jaxfrac._common.values import by_state as values_by_state
+from jaxfrac.analysis.equilibria.rest_states import names_at_rest, padded, start_of
 from jaxfrac.analysis.equilibria.roots import Equation, Flags, Point, Points
 from jaxfrac.analysis.equilibria.search import find_roots, nearest_of, read_box
 from jaxfrac.analysis.stability import criteria
+from jaxfrac.analysis.stability.linearisation import Linearisation
 from jaxfrac.ensembles import Members
 from jaxfrac.ensembles.datasets import Variables, by_state, check_names, dataset
 from jaxfrac.problem import Problem
@@ -24,11 +26,12 @@ class Equilibrium:
 
     Attributes:
         y: The values of the states.
-        eigenvalues: Those of f's Jacobian. The last belong to conserved totals, if there are any.
+        eigenvalues: Those of f's Jacobian, with one more for each integral. The last
+            belong to conserved totals, if there are any.
         kind: "node", "focus", "saddle", "saddle-focus", "centre", "degenerate" or "non-isolated".
         stability: "stable", "unstable" or "marginal", in the system itself at its order.
         critical_order: The order above which it is unstable. It is NaN for a map, and with
-            unequal orders or a delay.
+            unequal orders, a delay, another kernel, or a term that remembers.
         scheme_stability: The same verdict under the scheme at `dt`, or None if there is no test.
         multipliers: The eigenvalues of one step, or None if the scheme has memory.
     """
@@ -96,7 +99,7 @@ class Equilibria(list[Equilibrium]):
             variables["scheme_stability"] = (one, column("scheme_stability", str))
         for name in ("eigenvalue", "multiplier"):
             if all(getattr(e, f"{name}s") is not None for e in self):
-                values = column(f"{name}s", complex, states)
+                values = column(f"{name}s", complex, len(names_at_rest(self._problem)))
                 variables |= {
                     f"{name}_real": (each, values.real),
                     f"{name}_imag": (each, values.imag),
@@ -113,17 +116,16 @@ def described(problem: Problem, roots: Points, isolated: Flags) -> list[Equilibr
     if not len(roots):
         return []
     equation = Equation.lasting(problem)
-    found = criteria.spectrum(equation, roots)
-    verdicts = criteria.growth(equation, roots, found).sides
+    linearisation = Linearisation(equation, roots)
+    found, verdicts = linearisation.spectrum, linearisation.growth().sides
     # With unequal orders or delays the eigenvalues still give the kind, but the verdict bounds it.
     sides = np.minimum(found.sides(problem.order.max()), verdicts[:, None])
     sides[found.degenerate] = 0
     critical = np.where(equation.plain, found.critical_order, np.nan)
-    order = problem.order[0] if equation.plain.all() else problem.order
-    under_scheme, multipliers = criteria.scheme_sides(equation, roots, found, order)
+    under_scheme, multipliers = linearisation.under_scheme()
     return [
         Equilibrium(
-            y,
+            y[: len(problem.y0)],
             found.eigenvalues[i],
             _kind(found, sides[i], i) if isolated[i] else "non-isolated",
             str(VERDICTS[verdicts[i]]),
@@ -151,12 +153,14 @@ def _kind(found: criteria.Spectrum, sides: criteria.Sides, i: int) -> str:
 def read_near(problem: Problem, near: object) -> Point | None:
     """Return the point that `near` gives: values by state, or an equilibrium."""
     near = getattr(near, "y", near)
-    return None if near is None else values_by_state("near", near, problem.model.states)
+    if near is None:
+        return None
+    return padded(problem, values_by_state("near", near, problem.model.states))
 
 
 def nearest(problem: Problem, near: Point | None) -> Equilibrium:
     """Return the equilibrium nearest to `near`. Without it, the stable one nearest to y0."""
-    point = problem.y0 if near is None else near
+    point = start_of(problem) if near is None else near
     found = described(problem, *find_roots(problem, read_box(problem, None), point))
     if not found:
         raise InputError(
@@ -164,5 +168,5 @@ def nearest(problem: Problem, near: Point | None) -> Equilibrium:
         )
     if near is None:
         found = [e for e in found if e.stable] or found
-    best = nearest_of(np.array([[e.y] for e in found]), point)
+    best = nearest_of(np.array([[e.y] for e in found]), point[: len(problem.y0)])
     return next(e for e in found if (e.y == best).all())

@@ -12,10 +12,10 @@ from jaxfrac._common.errors import InputError
 from jaxfrac.analysis.equilibria.conservation_laws import echelon
 from jaxfrac.analysis.equilibria.roots import Equation, Flags, Matrices, Points, one_sided_jacobian
 from jaxfrac.analysis.stability import regions
-from jaxfrac.analysis.stability.characteristic import multipliers_with_delays, roots_to_the_right
 from jaxfrac.analysis.stability.regions import MARGIN, Sides, side
 from jaxfrac.ensembles.points import at_points
 from jaxfrac.problem import Knob, Problem, system_of
+from jaxfrac.problem.feature import altering
 from jaxfrac.schemes.base import Past
 
 Values = Complex[np.ndarray, "*point state"]
@@ -53,7 +53,7 @@ class Spectrum(NamedTuple):
     def excess(self, order: Order) -> Float[np.ndarray, "point state"]:
         """Return how far each eigenvalue is beyond the border, which for a flow is Matignon's."""
         excess = np.asarray(order)[..., None] * np.pi / 2 - np.abs(np.angle(self.eigenvalues))
-        excess = _beyond_circle(self.eigenvalues) if self.is_map else excess
+        excess = beyond_circle(self.eigenvalues) if self.is_map else excess
         return np.where(self.degenerate, 0, np.where(self.totals, -np.pi, excess))
 
     @property
@@ -63,7 +63,7 @@ class Spectrum(NamedTuple):
         return angles.min(axis=-1) * (np.nan if self.is_map else 2 / np.pi)
 
 
-def _beyond_circle(multipliers: Values) -> Float[np.ndarray, "..."]:
+def beyond_circle(multipliers: Values) -> Float[np.ndarray, "..."]:
     """A slow rate puts a multiplier close to 1, so the margin narrows there, down to rounding."""
     return (np.abs(multipliers) - 1) / (np.abs(multipliers - 1) + 1e-14 / MARGIN)
 
@@ -93,37 +93,6 @@ def spectrum(equation: Equation, y: Points) -> Spectrum:
     return Spectrum(values + is_map, (size <= noise) & ~totals | frozen, is_map, totals)
 
 
-class Growth(NamedTuple):
-    """How many modes grow near each equilibrium, and how far the nearest is from the border."""
-
-    modes: Int[np.ndarray, " point"]
-    gap: Float[np.ndarray, " point"]
-
-    @property
-    def sides(self) -> Sides:
-        return np.where(self.modes > 0, 1, -1 * (self.gap > MARGIN))
-
-
-@np.errstate(all="ignore")
-def growth(equation: Equation, y: Points, found: Spectrum, margin: float = MARGIN) -> Growth:
-    """Judge equilibria in the system itself. A mode counts from `margin` beyond the border."""
-    order, degenerate = np.broadcast_to(equation.order, y.shape), found.degenerate.any(axis=1)
-    delays = bool(equation.problem.model.language.delays)
-    excess = found.excess(order[:, 0])
-    if delays and found.is_map:
-        excess = _beyond_circle(values := multipliers_with_delays(equation, y))
-        excess[np.c_[degenerate] & (np.abs(values - 1) < 1e-6)] = 0
-    count, gap = (excess > margin).sum(axis=1), np.nan_to_num(np.abs(excess).min(axis=1))
-    rows = np.flatnonzero(np.broadcast_to(~equation.plain, len(y)))
-    if rows.size and not found.is_map:
-        rates = np.where(found.degenerate | found.totals, np.nan, np.abs(found.eigenvalues))
-        floor = 1e-5 * degenerate * np.nan_to_num(np.fmin.reduce(rates, axis=1), nan=1)
-        count[rows], gap[rows] = roots_to_the_right(
-            equation.rows(rows), y[rows], floor[rows], margin
-        )
-    return Growth(count, gap * ~degenerate)
-
-
 def common_order(orders: Sequence[np.ndarray], what: str) -> np.ndarray:
     """Return the order that all states share. `orders` has the state as its first axis."""
     if not all(np.all(order == orders[0]) for order in orders):
@@ -136,7 +105,7 @@ def common_order(orders: Sequence[np.ndarray], what: str) -> np.ndarray:
 
 def has_multipliers(problem: Problem, order: Order) -> bool:
     """Say whether a step depends on the state before it alone."""
-    if problem.model.language.delays:
+    if altering(problem):
         return False
     return not problem.scheme.memory or (problem.scheme.forgets and bool(np.all(order == 1)))
 
@@ -167,7 +136,7 @@ def scheme_sides(
     problem = equation.problem
     if has_multipliers(problem, order):
         multipliers, kept = multipliers_at(equation, y)
-        sides = side(_beyond_circle(multipliers)).max(axis=-1)
+        sides = side(beyond_circle(multipliers)).max(axis=-1)
         neutral = found.degenerate.any(axis=-1) | ~kept
         return np.where(neutral, np.maximum(sides, 0), sides), multipliers
     if not (regions.has_region(problem.scheme) and equation.plain.all()):

@@ -48,7 +48,7 @@ class Delays(Feature):
     position = 60
     longest_block = LONGEST_BLOCK
     keeps_equilibria = True
-    has_characteristic_matrix = True
+    adds_characteristic_terms = True
 
     @classmethod
     def of(cls, problem: Problem, given: Mapping[str, object]) -> Self | None:
@@ -84,6 +84,9 @@ class Delays(Feature):
         if problem.scheme.iterates:
             usable &= jnp.abs(lags - jnp.round(lags)) < _WHOLE
         return usable.all()
+
+    def obstacle_at_rest(self, problem: Problem) -> str:
+        return ""
 
     def sized(self, problem: Problem, derived: Lengths) -> Self:
         """A ring is a power of two, so that few sizes are ever compiled."""

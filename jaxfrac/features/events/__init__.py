@@ -98,6 +98,10 @@ class Events(Feature):
     def is_usable(self, problem: Problem) -> Truth:
         return (self.derived(problem).periods > 0).all()
 
+    def obstacle_at_rest(self, problem: Problem) -> str:
+        moves = any(event.sets for event in problem.model.language.events)
+        return "it moves the states, so they need not rest where f is 0" if moves else ""
+
     def allows_lyapunov_function(self, of_order_1: bool) -> bool:
         return of_order_1  # The derivative of order below 1 leaves jumps out.
 
