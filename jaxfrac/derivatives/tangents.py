@@ -17,26 +17,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
 
 from jaxfrac._common.trees import chosen
-from jaxfrac._common.types import Function, Row, Rows, Scalar, States, Step, Steps, Tree, Truth
+from jaxfrac._common.types import Function, Row, Rows, States, Step, Steps, Tree, Truth
+from jaxfrac.derivatives.adaptive_tangents import adaptive_exponents
 from jaxfrac.derivatives.saltation import with_saltation
 from jaxfrac.integrate.fixed_step import Block, Carry, FixedStepIntegrator
 from jaxfrac.integrate.observer import Observer
 from jaxfrac.integrate.run import Run
-from jaxfrac.integrate.stages import Stages
+from jaxfrac.integrate.stages import AtOnce, Stages
 from jaxfrac.kernels.history import product
 from jaxfrac.problem import system_of
 from jaxfrac.schemes.base import Past, State, Stepper, System, is_one_step_at_order_1
 from jaxfrac.schemes.wrappers import Buffer
-from jaxfrac.solvers.householder import householder_qr
+from jaxfrac.solvers.orthonormalisation import (
+    FEW_TANGENTS,
+    Mix,
+    Vectors,
+    general_directions,
+    orthonormalised,
+)
 from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
-_FEW_TANGENTS = 6  # Up to so many, Gram–Schmidt is faster than LAPACK.
-Vectors: TypeAlias = Float[Array, "tangent state"]
-Mix: TypeAlias = Float[Array, "tangent tangent"]
 Marks: TypeAlias = Int[Array, " mark"]  # the steps at which the growth so far is noted
 
 
@@ -71,6 +74,8 @@ def exponents(run: Run, settings: tuple[Tangents, int], marks: Marks) -> Stages:
     whether a shorter interval was needed.
     """
     tangents, interval = settings
+    if run.integrator.has_dense_output:
+        return AtOnce(lambda: adaptive_exponents(run, tangents.number, marks))
     block = min(interval, run.block * (1 if run.problem.scheme.memory else 2))
     kind = RestartingIntegrator if tangents.restart else TangentIntegrator
     return kind(with_saltation(run._replace(block=block)), tangents, marks)
@@ -93,7 +98,7 @@ class TangentIntegrator(FixedStepIntegrator):
     def directions(self) -> Float[np.ndarray, "tangent state"]:
         """Return the first tangents of the model's own states."""
         states = len(self.run.problem.y0)
-        return _directions(min(self.tangents.number, states), states, self.run.start.dtype)
+        return general_directions(min(self.tangents.number, states), states, self.run.start.dtype)
 
     def memory_origin(self, done: Step) -> Step | None:
         """Return the step at which the memory began, or None if that is always step 0."""
@@ -170,12 +175,12 @@ class TangentIntegrator(FixedStepIntegrator):
         if buffered:  # The past is part of the state, and so of its norm.
             past = self.buffer.sample(buffered, carry.done, 16 + 4 * len(vectors))
             vectors = jnp.concatenate([vectors, past], axis=1)
-        basis, mix, lengths = _orthonormalised(vectors)
+        basis, mix, lengths = orthonormalised(vectors)
         sound = _kept_their_digits(vectors, lengths)
         if self.has_history or buffered:  # A tangent of length zero lives on in its past.
             lengths = jnp.where(lengths == 0, 1, lengths)
         else:  # It is gone, as at a superstable point: count −∞, and go on with a new one.
-            new = _directions(len(basis), basis.shape[1], basis.dtype)
+            new = general_directions(len(basis), basis.shape[1], basis.dtype)
             basis = jnp.where(lengths[:, None] == 0, new, basis)
         rest = _each(functools.partial(_mixed, mix, 0), state._replace(y=None))  # type: ignore[arg-type]
         carry = carry._replace(
@@ -289,41 +294,14 @@ def _kept_their_digits(vectors: Vectors, lengths: Float[Array, " tangent"]) -> T
     return sound.all()
 
 
-def _orthonormalised(vectors: Vectors) -> tuple[Vectors, Mix, Float[Array, " tangent"]]:
-    """Return Q.T, R⁻¹.T and |diag R|, where `vectors`.T = QR. A vector of length zero stays."""
-    identity = jnp.eye(len(vectors), dtype=vectors.dtype)
-    if len(vectors) > _FEW_TANGENTS:
-        r = jnp.linalg.qr(vectors.T, mode="r")
-        lengths = jnp.abs(jnp.diagonal(r))
-        divided = functools.partial(solve_triangular, r.T + jnp.diag(lengths == 0), lower=True)
-        return divided(vectors), divided(identity), lengths
-    # Gram–Schmidt vectorises over members, which LAPACK's QR does not.
-    done: list[tuple[States, Array, Scalar]] = []
-    for vector, mix in zip(vectors, identity, strict=True):
-        for earlier, earlier_mix, _ in done:
-            overlap = jnp.sum(vector * earlier)
-            vector, mix = vector - overlap * earlier, mix - overlap * earlier_mix
-        length = jnp.sqrt(jnp.sum(vector**2))
-        scale = 1 / jnp.where(length == 0, 1, length)
-        done.append((scale * vector, scale * mix, length))
-    rows, mixes, lengths = map(jnp.stack, zip(*done, strict=True))
-    return rows, mixes, lengths
-
-
 def _mixed(mix: Mix, axis: int, pair: Pair) -> Pair:
     """Apply `mix` along the `axis` of the tangents."""
 
     def mixed(array: Array) -> Array:
-        if len(mix) > _FEW_TANGENTS:
+        if len(mix) > FEW_TANGENTS:
             return jnp.moveaxis(product(mix, jnp.moveaxis(array, axis, 0)), 0, axis)
         columns = mix.T.reshape(*mix.shape, *[1] * (array.ndim - 1 - axis % array.ndim))
         terms = map(jnp.multiply, columns, jnp.split(array, len(mix), axis))
         return functools.reduce(jnp.add, terms)
 
     return Pair(pair.orbit, jax.tree.map(mixed, pair.tangents))
-
-
-def _directions(count: int, states: int, dtype: np.dtype) -> Float[np.ndarray, "tangent state"]:
-    """Return orthonormal rows in general position: an axis may lie in an invariant subspace."""
-    random = np.random.RandomState(0).standard_normal((states, count))
-    return householder_qr(random).q.T.astype(dtype)

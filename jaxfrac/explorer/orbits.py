@@ -34,8 +34,6 @@ def orbit(problem: "jf.Problem", view: View, other: str) -> Iterator[Orbit | str
     yield _drawn(run, t, length, view.state, other, problem.scheme.flow)
     if not run["ok"]:
         yield f"The run fails at step {int(run['failed_at']):,}."
-    elif problem.tolerance is not None:
-        yield "An exponent and a regime need a fixed step, not a tolerance."
     else:
         try:  # A diagram's few steps are too few for a verdict.
             steps = max(int(own.get("steps", max(length, LENGTHS["steps"]))), 100)

@@ -131,7 +131,7 @@ def views_of(
         raise jf.InputError(f"sweep: {single[0]} has only one value. Give its (low, high).")
     starts = all(x.knob.startswith(("y0.", "dy0.")) for x in axes)
     jobs = ["basins"] * starts + ["bifurcation"] * (len(axes) == 1)
-    jobs += ["lyapunov", "regimes"] * (problem.tolerance is None or not jobs)
+    jobs += ["lyapunov", "regimes"]
     if job is not None and job not in jobs:
         raise jf.InputError(
             f"{job!r:.60} is not a job for this sweep. Choose from: {', '.join(jobs)}."

@@ -1,7 +1,8 @@
 """The integrator that chooses its own steps, to a tolerance."""
 
+import dataclasses
 import functools
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +12,19 @@ from jax.custom_derivatives import SymbolicZero
 from jaxfrac._common.errors import InputError
 from jaxfrac._common.limits import check_output
 from jaxfrac._common.types import Rows, Scalar, Step, Tree, Truth
+from jaxfrac.integrate.collocation.arguments import solver_arguments, widest
 from jaxfrac.integrate.collocation.error_estimates import Bounds
-from jaxfrac.integrate.collocation.pulses import Pulses, tie
-from jaxfrac.integrate.collocation.sensitivities import SensitivitySolver
-from jaxfrac.integrate.collocation.solver import Given, Now, Plan, Solver, Times, read_system
+from jaxfrac.integrate.collocation.pulses import tie
+from jaxfrac.integrate.collocation.sensitivities import SensitivitySolver, has_moving_stops
+from jaxfrac.integrate.collocation.solver import Given, Now, Plan, Solver, Times
 from jaxfrac.integrate.observer import Observer
 from jaxfrac.integrate.result import Result
-from jaxfrac.integrate.run import Integrator, Run, initial_state
+from jaxfrac.integrate.run import Integrator, Run
 from jaxfrac.integrate.segment import Jumps, Segment
 from jaxfrac.integrate.status import Status
-from jaxfrac.problem import Problem, altered, system_of
+from jaxfrac.problem import system_of
 from jaxfrac.problem.feature import altering
-from jaxfrac.schemes.collocation import Collocation
-from jaxfrac.tracing.jaxprs import opened
+from jaxfrac.schemes.base import Recalled
 
 POINTS_AT_ONCE = 128  # Members with steps of their own wait for each other after so many points.
 
@@ -53,10 +54,14 @@ class AdaptiveIntegrator(Integrator):
         return POINTS_AT_ONCE
 
     @classmethod
-    def dense_output(cls, run: Run, times: Times) -> Result:
-        rows, ending = _solved(*solver_arguments(run, times[-1]), times)
-        values = run.showing(run.layout.width)
-        return ending.result(run, _shown(values, times, rows))
+    def dense_output(cls, run: Run, times: Times, log_room: int = 0) -> Result:
+        rows, jump_times, ending = _solved(*solver_arguments(run, times[-1], log_room), times)
+        values, log = _shown(run.showing(run.layout.width), times, rows), None
+        if ending.firings is not None:
+            listed = jnp.arange(log_room)[:, None] < ending.firings
+            endless = ending.fired_last & (ending.status == int(Status.ENDLESS_EVENT))
+            log = jnp.where(listed, jump_times, jnp.nan), ending.firings, endless
+        return ending.result(run, (values, log) if log_room else values)
 
     def init(self) -> _Carry:
         return _Carry(self.solver.start(), self.observer.start, jnp.int32(self.transient))
@@ -85,15 +90,22 @@ class AdaptiveIntegrator(Integrator):
 
 
 class Ending(NamedTuple):
-    """The time that a run to a tolerance reached, its `Status`, and the steps that it took."""
+    """The time that a run to a tolerance reached, its `Status`, and the steps that it took.
+
+    With events, it also has how often each fired, and which did so last.
+    """
 
     time: Scalar
     status: Step
     steps: Step
+    firings: Tree = None
+    fired_last: Tree = None
 
     @classmethod
     def of(cls, now: Now) -> "Ending":
-        return cls(now.clock.time, now.tally.status, now.tally.steps)
+        return cls(
+            now.clock.time, now.tally.status, now.tally.steps, *(now.log[1:] if now.log else ())
+        )
 
     def result(self, run: Run, value: Tree) -> Result:
         """Return the result, which fails at the first point of the grid that was not reached."""
@@ -102,87 +114,75 @@ class Ending(NamedTuple):
         return Result(value, jnp.where(self.status == 0, -1, failed_at), self.status, self.steps)
 
 
-def _widest(run: Run) -> Problem:
-    return altered(run.problem, dtype=jnp.asarray(run.problem.t0).dtype)
-
-
-def solver_arguments(run: Run, end: Scalar) -> tuple[Plan, Given, Bounds]:
-    """Return them in the widest precision that there is, whatever the problem's."""
-    problem = _widest(run)
-    system = system_of(problem, 1)
-    usable = jnp.isfinite(run.first_row[: len(problem.y0)]) & run.is_covered(end - problem.t0)
-    y0 = initial_state(problem, jnp.where(usable, problem.y0, jnp.nan))[0]
-    pieces, given, bounds = read_system(system, y0, problem.tolerance, end)
-    pulses = None
-    for feature in problem.features:
-        if jumps := feature.known_jumps(problem, system):
-            sources = feature.jump_sources(problem)
-            every = jnp.ones(sources, bool), jnp.full(sources, system.t0)
-            due, of_due = opened(jumps.due, system.t0)
-            apply, of_apply = opened(jumps.apply, *every, system.t0, y0)
-            pulses, given = Pulses(due, apply), given._replace(more=(of_due, of_apply))
-    scheme = cast(Collocation, problem.scheme)
-    return Plan(pieces, pulses, scheme.max_steps, scheme.max_step), given, bounds
-
-
 def _shown(run: Run, times: Times, rows: Rows) -> Rows:
     """Return the run's own rows, given the solver's. A jump shows if it is within a step dt."""
-    problem, dtype = _widest(run), run.first_row.dtype
+    problem, dtype = widest(run), run.first_row.dtype
     if not altering(problem):
         return rows.astype(dtype)
     system, sources = system_of(problem, 1), run.layout.jump_sources
-    count = len(system.dy0)
+    count, delays = len(system.dy0), len(problem.model.language.sources)
 
     def row(t: Scalar, own: Array) -> Array:
         sound = jnp.isfinite(own).all()
         own = jnp.where(sound, own, lax.stop_gradient(jnp.resize(run.start, own.shape)))
-        values = system.row(t, own[:count])
+        own, lagged = jnp.split(own, [len(own) - delays])
+        here = (
+            dataclasses.replace(system, recalled=lambda t, y: Recalled(lagged))
+            if delays
+            else system
+        )
+        values = here.row(t, own[:count])
         if sources:
             at, (before, after) = own[count], own[count + 1 :].reshape(2, -1)
             jumped = (at > t - problem.dt + tie(t)) & (before != after).any()
             share, counts = jnp.clip(1 - (t - at) / problem.dt, 0, 1), jnp.full(sources, jumped)
-            sides = system.row(at, before), system.row(at, after)
+            sides = here.row(at, before), here.row(at, after)
             values = Jumps.at_one_time(values, *sides, counts, share, room=1).row
         return jnp.where(sound, values[: len(run.first_row)], jnp.nan)
 
     return jax.vmap(row)(times, rows).astype(dtype)
 
 
-def _followed(solver: Solver, times: Times) -> tuple[Array, Ending]:
+def _followed(solver: Solver, times: Times) -> tuple[Array, Array | None, Ending]:
     count = -(-len(times) // POINTS_AT_ONCE)
     size = -(-len(times) // count)
     blocks = jnp.pad(times, (0, count * size - len(times)), "edge").reshape(count, size)
     now, rows = lax.scan(solver.reach, solver.start(), blocks)
     rows = jnp.moveaxis(rows, 0, -3)
-    return rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])[..., : len(times), :], Ending.of(now)
+    rows = rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])[..., : len(times), :]
+    return rows, now.log.times if now.log else None, Ending.of(now)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solved(plan: Plan, given: Given, bounds: Bounds, times: Times) -> tuple[Rows, Ending]:
-    return _followed(Solver(plan, given, bounds), times)
+def _solved(plan: Plan, given: Given, bounds: Bounds, times: Times) -> tuple[Rows, Tree, Ending]:
+    """Return the solver's rows, any times of events, and its end."""
+    rows, log, ending = _followed(Solver(plan, given, bounds), times)
+    return rows, None if log is None else log[0], ending
 
 
 def _solved_jvp(plan: Plan, primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
     """Reverse mode cannot follow a loop of unknown length, but it can transpose its Jacobian."""
-    jumps = len(plan.pieces.of_state) or plan.pulses
-    given, bounds, times = _first_order(primals) if jumps else primals
+    given, bounds, times = _first_order(primals) if has_moving_stops(plan) else primals
     changes = jax.tree.leaves(tangents[0])
     moving = [i for i, x in enumerate(changes) if not isinstance(x, SymbolicZero)]
-    solver = SensitivitySolver(plan, given, bounds, moving)
+    solver = SensitivitySolver.in_leaves(plan, given, bounds, moving)
     size = 24 * len(times) * len(given.y0) * (2 + solver.count)
     check_output(size, "Save fewer times, or differentiate in fewer numbers")
-    rows, ending = _followed(solver, times)
+    rows, log, ending = _followed(solver, times)
     # A failure stays out of a gradient, whose cotangent may be NaN there as well.
     failed = jnp.isnan(rows[0])
     slopes = jnp.where(failed, 0, rows[1:])
-    change = jnp.zeros_like(rows[0])
+    change, of_log = jnp.zeros_like(rows[0]), None if log is None else jnp.zeros_like(log[0])
     if moving:
         flat = jnp.concatenate([jnp.ravel(changes[i]) for i in moving])
         change = jnp.tensordot(flat, slopes[1:], 1, precision="highest")
+        if log is not None:
+            of_log = jnp.tensordot(flat, log[1:], 1, precision="highest")
     if not isinstance(tangents[2], SymbolicZero):
         change += tangents[2][:, None] * slopes[0]
     still = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), ending)
-    return (rows[0], ending), (jnp.where(failed, 0, change), still)
+    found = rows[0], None if log is None else log[0], ending
+    return found, (jnp.where(failed, 0, change), of_log, still)
 
 
 _solved.defjvp(_solved_jvp, symbolic_zeros=True)
@@ -196,5 +196,5 @@ def _first_order(values: Tree) -> Tree:
 @_first_order.defjvp
 def _first_order_jvp(primals: Tree, tangents: Tree) -> Tree:
     raise InputError(
-        "with a tolerance, a model that has a switch or a pulse has first derivatives only."
+        "with a tolerance, a switch, an event or a delay allows first derivatives only."
     )

@@ -119,8 +119,12 @@ class Integrator(Stages):
         return wanted
 
     @classmethod
-    def dense_output(cls, run: Run, times: Numbers) -> Result:
-        """Return the values at some rising times, if it `has_dense_output`."""
+    def dense_output(cls, run: Run, times: Numbers, log_room: int = 0) -> Result:
+        """Return the values at some rising times, if it `has_dense_output`.
+
+        With room for so many times of each event, the value is a pair. Its second part is None, or
+        those times, their numbers, and which events had no end.
+        """
         raise NotImplementedError
 
 

@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 4
     SLIDING = 5
     ENDLESS_EVENT = 6
+    PAST_TOO_LONG = 7
 
     def __str__(self) -> str:
         return (
@@ -25,4 +26,5 @@ class Status(enum.IntEnum):
             "sliding: f jumps so as to hold the states on a switch. Use a scheme with a step dt.",
             "an event fires without end, or faster than the steps. Have it move the states clear "
             "of its condition, or lower dt.",
+            "a delay spans too many steps. Loosen the tolerance, or raise the scheme's past_steps.",
         )[self]

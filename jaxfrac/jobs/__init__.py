@@ -120,7 +120,7 @@ def job(
     report: Callable[[Any], Iterable[str]] = lambda _: (),
     name: str = "",
     steps: bool = True,
-    needs_grid: str = "it looks at each step of a grid",
+    needs_grid: str = "",
     draws: bool = False,
     fixes_order: bool = False,
     reports_warnings: bool = False,

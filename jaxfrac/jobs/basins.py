@@ -21,6 +21,7 @@ from jaxfrac.ensembles.preparing import check_span
 from jaxfrac.jobs import get, job
 from jaxfrac.observers.saved_steps import saves_after
 from jaxfrac.observers.statistics import outline
+from jaxfrac.problem.problem import check_spaced
 
 _STATISTICS = ("_low", "", "_high")
 
@@ -30,9 +31,7 @@ def _report(data: xr.Dataset) -> list[str]:
     return [f"Attractors found: {data.sizes['attractor']}. Their shares: {shares or 'none'}."]
 
 
-@job(
-    "basins", report=_report, needs_grid="it judges how runs settle by their steps on an even grid"
-)
+@job("basins", report=_report)
 def basins(
     batch: Batch, *, transient: int, keep: int, tolerance: float = 0.03
 ) -> Callable[[], xr.Dataset]:
@@ -55,6 +54,7 @@ def basins(
         (array([ 1., -1.]), array([0.75, 0.25]))
     """
     problem, grid, states = batch.problem, batch.members, batch.problem.model.states
+    check_spaced(problem, grid.knobs, "transient and keep")
     others = [knob for knob in grid.knobs if not knob.is_start]
     if others or not grid.knobs:
         raise InputError(

@@ -23,13 +23,13 @@ from jaxfrac.observers.formulas import Formula, bound, read_formula
 from jaxfrac.observers.peaks_and_sections import diagram, settled
 from jaxfrac.observers.saved_steps import saves_after
 from jaxfrac.problem import Problem
-from jaxfrac.problem.problem import is_spaced
+from jaxfrac.problem.problem import check_spaced
 from jaxfrac.tracing.switches import Switches
 
 _FEWEST_KEPT = {"states": 1, "peaks": 3, "section": 4}
 
 
-@job("diagram", needs_grid="")
+@job("diagram")
 def bifurcation(
     batch: Batch,
     *,
@@ -62,10 +62,7 @@ def bifurcation(
         array([[0.799, 0.513, 0.799, 0.513]])
     """
     problem, grid = batch.problem, batch.members
-    if not (is_spaced(problem) or "dt" in grid.knobs):
-        raise InputError(
-            "transient and keep count points that are dt apart. Give the problem a dt."
-        )
+    check_spaced(problem, grid.knobs, "transient and keep")
     points, height = _read_points(problem, points, section)
     saves, states = saves_after(transient, keep, _FEWEST_KEPT[points]), len(problem.y0)
     if true_or_false("warm_start", warm_start):

@@ -30,7 +30,7 @@ def _report(data: xr.Dataset) -> Iterator[str]:
             yield f"{claim}: holds in every run."
 
 
-@job("claims", report=_report, needs_grid="")
+@job("claims", report=_report)
 def check(
     batch: Batch,
     *,

@@ -28,7 +28,7 @@ from jaxfrac.problem.feature import jump_sources
 from jaxfrac.problem.views import steps_to_run
 
 
-@job("runs", sweeps=False, needs_grid="", shows_runs=True)
+@job("runs", sweeps=False, shows_runs=True)
 def compare(batch: Batch, variants: object, save_every: int = 1) -> Callable[[], xr.Dataset]:
     """Solve variants of a problem that a sweep cannot give, to draw them on one axis.
 

@@ -41,7 +41,7 @@ def _report(data: xr.Dataset) -> Iterator[str]:
         yield f"The result has {data.sizes['bifurcation'] - _MOST_SHOWN} more."
 
 
-@job("branches", sweeps=False, steps=False, report=_report, needs_grid="")
+@job("branches", sweeps=False, steps=False, report=_report)
 def continuation(
     batch: Batch, knob: str, *, between: object, box: object = None
 ) -> Callable[[], xr.Dataset]:

@@ -25,7 +25,7 @@ from jaxfrac.problem import Problem
 from jaxfrac.problem.feature import altering, jump_sources
 
 
-@job("runs", needs_grid="", shows_runs=True)
+@job("runs", shows_runs=True)
 def ensemble(batch: Batch, *, save_every: int = 1, save: str = "all") -> Callable[[], xr.Dataset]:
     """Run a problem for many values of its knobs.
 

@@ -13,7 +13,6 @@ from jaxfrac.jobs import job
     sweeps=False,
     steps=False,
     report=lambda found: [str(found)],
-    needs_grid="",
     fixes_order=True,
 )
 def equilibria(batch: Batch, box: object = None) -> Callable[[], Equilibria]:

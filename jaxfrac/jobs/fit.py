@@ -27,7 +27,7 @@ from jaxfrac.inference.verdicts import aic, curves_of, noise_note, out_of_scale
 from jaxfrac.jobs import job
 
 
-@job("fit", reports_warnings=True, sweeps=False, report=lambda found: [str(found)], needs_grid="")
+@job("fit", reports_warnings=True, sweeps=False, report=lambda found: [str(found)])
 def fit(
     batch: Batch,
     data: object,

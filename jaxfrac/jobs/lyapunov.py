@@ -23,12 +23,14 @@ from jaxfrac.integrate.result import Result
 from jaxfrac.jobs import job
 from jaxfrac.problem import Problem
 from jaxfrac.problem.feature import altering, buffer_size, refuse
+from jaxfrac.problem.problem import check_spaced
 from jaxfrac.problem.views import reading
 
 _RUNNING, _MOST_OF_A_DELAY = 200, 64
+_OF_AN_ADAPTIVE_PAST = 6
 
 
-@job("exponents", needs_grid="it renormalises tangents, and their memory, on an even grid")
+@job("exponents")
 def lyapunov(
     batch: Batch,
     *,
@@ -64,6 +66,7 @@ def lyapunov(
         array([ 0.42, -1.62])
     """
     problem, grid = batch.problem, batch.members
+    check_spaced(problem, grid.knobs, "transient and steps")
     check_names(grid.knobs, ("uncertainty", "dimension", "running", "averaged"))
     memory = one_of("a kind of memory", memory, ("full", "restart"))
     true_or_false("running", running)
@@ -124,7 +127,9 @@ def _counts(problem: Problem, grid: Members, count: int) -> np.ndarray:
     states = len(problem.model.states)
     lags = _longest_lags(problem, grid)
     past = (lags + 1e-9).astype(int)  # A delay's state is all of its past.
-    if problem.scheme.memory and not problem.scheme.map_step:
+    if problem.scheme.adapts:  # Its past is a polynomial on each step, however long that is.
+        past = np.where(lags > 0, _OF_AN_ADAPTIVE_PAST, 0)
+    elif problem.scheme.memory and not problem.scheme.map_step:
         # A step then reads a delay of one step from the state itself. A further tangent would
         # vanish, and show as an exponent of 0.
         past = np.where(lags > 1 + 1e-9, past, 0)
@@ -148,6 +153,11 @@ def _check_run(
             "at least the interval, and thousands are usual."
         )
     if memory == "restart" and problem.scheme.memory:
+        if problem.scheme.adapts:
+            raise InputError(
+                'memory="restart" is a method on a grid, whose result depends on its steps. With a '
+                'tolerance, use memory="full".'
+            )
         refuse(altering(problem), 'memory="restart"', 'Use memory="full".')
         if interval is None:
             raise InputError('memory="restart" needs an interval, on which its result depends.')

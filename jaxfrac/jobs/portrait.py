@@ -18,7 +18,7 @@ from jaxfrac.problem.feature import altering
 from jaxfrac.problem.views import is_autonomous, knobs_of_f
 
 
-@job("phase", needs_grid="", shows_runs=True)
+@job("phase", shows_runs=True)
 def portrait(
     batch: Batch,
     *,

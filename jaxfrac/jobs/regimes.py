@@ -37,7 +37,6 @@ def _report(data: xr.Dataset) -> list[str]:
 @job(
     "regimes",
     report=_report,
-    needs_grid="it needs Lyapunov exponents, which are taken on an even grid",
 )
 def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Dataset]:
     """Label each member by what it does in the `steps` after the `transient`.

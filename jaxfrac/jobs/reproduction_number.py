@@ -37,7 +37,7 @@ def _report(data: xr.Dataset) -> Iterator[str]:
         yield f"Elasticities: {listed(f'{name} {x:+.6g}' for name, x in ranked)}"
 
 
-@job("reproduction", steps=False, report=_report, needs_grid="")
+@job("reproduction", steps=False, report=_report)
 def reproduction_number(
     batch: Batch, *, infected: Sequence[str], new: Mapping[str, object]
 ) -> Callable[[], xr.Dataset]:

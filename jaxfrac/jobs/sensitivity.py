@@ -48,7 +48,7 @@ def _report(data: xr.Dataset) -> Iterator[str]:
         yield f"{own['knob'].item()}: {listed(parts)}"
 
 
-@job("sensitivity", sweeps=False, draws=True, report=_report, needs_grid="")
+@job("sensitivity", sweeps=False, draws=True, report=_report)
 def sensitivity(
     batch: Batch,
     *,

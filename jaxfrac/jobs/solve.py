@@ -78,11 +78,16 @@ def solving(
 
 def _refuse_endless(solution: Solution, firings: EventLog | None) -> None:
     for i in np.flatnonzero(firings.endless if firings else []):
-        problem = solution.problem
+        problem, speed, remedy = solution.problem, "", ""
+        if not problem.scheme.adapts:
+            speed, remedy = (
+                f" or faster than steps of dt = {problem.dt:g} can follow,",
+                " lower dt,",
+            )
         raise InputError(
-            f"event {i + 1} fires without end, or faster than steps of dt = {problem.dt:g} can "
-            f"follow, near t = {problem.t0 + int(solution.failed_at) * problem.dt:.6g}. Have it "
-            "move the states clear of its condition, lower dt, or end the run before then."
+            f"event {i + 1} fires without end,{speed} near t = "
+            f"{problem.t0 + int(solution.failed_at) * problem.dt:.6g}. Have it move the states "
+            f"clear of its condition,{remedy} or end the run before then."
         )
 
 
@@ -98,7 +103,7 @@ def _watched(problem: Problem, y: Rows) -> Rows:
     return same(y)
 
 
-@job("runs", sweeps=False, name="solve", needs_grid="", shows_runs=True)
+@job("runs", sweeps=False, name="solve", shows_runs=True)
 def _in_a_study(batch: Batch, save_every: int = 1, times: object = None) -> Callable[[], Solution]:
     return solving(batch.place.backend, batch.problem, save_every, times, warns=True)
 

@@ -22,7 +22,7 @@ from jaxfrac.problem.feature import altering
 _PARTS = ("stable", "marginal", "critical_order", "scheme_stable", "scheme_marginal", "multiplier")
 
 
-@job("stability", steps=False, needs_grid="")
+@job("stability", steps=False)
 def stability(batch: Batch, *, near: object = None) -> Callable[[], xr.Dataset]:
     """Test each member's equilibrium nearest to `near`, with no time stepping.
 

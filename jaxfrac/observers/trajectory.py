@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfrac._common.types import Numbers, Row, Rows, Scalar, Tree
-from jaxfrac.features.events.log import EventLog, event_log, pulses
+from jaxfrac.features.events.log import EventLog, event_log
 from jaxfrac.integrate.observer import together
 from jaxfrac.integrate.result import Result
 from jaxfrac.integrate.run import Run
@@ -53,9 +53,9 @@ def trajectory(run: Run, settings: tuple[Saves, int], *chosen: Times) -> Stages:
         return result.with_value(Trajectory(t, rows[:, : len(problem.y0)], defined, log))
 
     def of_dense_output() -> Result:
-        result = run.integrator.dense_output(run, t)
-        end = jnp.where(result.ok, t[-1], problem.t0 + (result.failed_at - 1) * problem.dt)
-        return described(result, result.value, pulses(run, end, room))
+        result = run.integrator.dense_output(run, t, room)
+        rows, log = result.value
+        return described(result, rows, log and EventLog._make([*log, jnp.int32(0)]))
 
     def of_grid(result: Result) -> Result:
         rows, log = result.value

@@ -37,16 +37,34 @@ class Span(NamedTuple):
     each: Callable[[Function], Tree]
 
 
-class KnownJumps(NamedTuple):
-    """Jumps of the states at times that are known in advance, at which an adaptive step ends.
+class Resets(NamedTuple):
+    """Jumps of the states, for an adaptive integrator, which ends a step at each.
 
     Attributes:
         due: Of a time, when each source of jumps is next due after it.
-        apply: Of (chosen sources, when each is due, t, y), the states after their jumps.
+        holds: Of (t, y), whether each one's condition holds, or None if none has one.
+        apply: Of (chosen sources, when each is due, t, y), the states after their jumps and after
+            any that those set off, and how often each jumped.
+        most: So many jumps at one time count as endless.
     """
 
     due: Function
+    holds: Function | None
     apply: Function
+    most: int
+
+
+class Lags(NamedTuple):
+    """Delayed states, for an adaptive integrator, which reads them from its own dense output.
+
+    Attributes:
+        sources: The state that each reads.
+        before: Of a time up to t0 for each, their values then.
+    """
+
+    delays: Numbers
+    sources: tuple[int, ...]
+    before: Function
 
 
 @dataclass(frozen=True)
@@ -188,8 +206,12 @@ class Feature(abc.ABC):
         """Return the part of the past that it keeps between blocks."""
         return None
 
-    def known_jumps(self, problem: "Problem", system: System) -> KnownJumps | None:
+    def resets(self, problem: "Problem", system: System) -> Resets | None:
         """Return its jumps for an adaptive integrator, which does not use `wrap`."""
+        return None
+
+    def lags(self, problem: "Problem") -> Lags | None:
+        """Return its delayed states for an adaptive integrator."""
         return None
 
 

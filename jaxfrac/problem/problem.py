@@ -1,6 +1,6 @@
 """A problem: a model with its starting values, orders, grid and scheme."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, TypeVar
 
@@ -305,6 +305,12 @@ def is_rich(problem: Problem) -> bool:
 def is_spaced(problem: Problem) -> bool:
     """Say whether `dt` means anything: it was given, or follows from the run's end."""
     return problem._has_dt or problem.steps is not None
+
+
+def check_spaced(problem: Problem, swept: Collection[Knob], what: str) -> None:
+    """Refuse to count `what` in a dt that means nothing."""
+    if not (is_spaced(problem) or "dt" in swept):
+        raise InputError(f"{what} count points that are dt apart. Give the problem a dt.")
 
 
 def checked(problem: object, concrete: bool = True) -> Problem:

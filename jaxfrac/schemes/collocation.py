@@ -14,7 +14,7 @@ class Collocation(Scheme):
 
     Orders in (0, 2); error within the problem's tolerance; stiff or not. A step costs a few dozen
     calls of f, and a matrix of 8 rows for each state. A run fails after `max_steps` attempts.
-    No step is longer than `max_step`, if that is given.
+    No step is longer than `max_step`, if that is given. A delay may span `past_steps` steps.
     """
 
     name = "collocation"
@@ -24,9 +24,11 @@ class Collocation(Scheme):
     adapts = True
     max_steps: int = 1_000_000
     max_step: float | None = None
+    past_steps: int = 1024
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps, 1))
+        object.__setattr__(self, "past_steps", whole_number("past_steps", self.past_steps, 32))
         object.__setattr__(self, "max_step", _read_max_step(self.max_step))
 
     def build(self, system: System) -> Stepper:

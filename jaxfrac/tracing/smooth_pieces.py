@@ -40,6 +40,7 @@ class Reading(NamedTuple):
     `marks` change where a term in t alone turns round. Between two, such a term is monotone, so
     that no pulse can hide there. `gaps` are the levels in t alone, whose turns count as well.
     `corners` change where a term in y has one, and `divisors` are those that depend on y.
+    `conditions` are any further results of the function, which come after f.
     """
 
     value: States
@@ -49,6 +50,7 @@ class Reading(NamedTuple):
     gaps: Float[Array, " gap"]
     corners: Float[Array, " corner"]
     divisors: Float[Array, " divisor"]
+    conditions: tuple[Array, ...] = ()
 
 
 class Pieces:
@@ -136,9 +138,9 @@ class Pieces:
             return [(result, bits) for result in results]
 
         inputs = [*((x, 0) for x in constants), (t, TIME), (y, STATE)]
-        ((value, _),) = replay(self._program, inputs, rule, lambda x: (x, 0))
+        (value, _), *more = replay(self._program, inputs, rule, lambda x: (x, 0))
         joined = (jnp.concatenate([jnp.ravel(x).astype(y.dtype) for x in parts]) for parts in found)
-        return Reading(value, *joined)
+        return Reading(value, *joined, conditions=tuple(x for x, _ in more))  # type: ignore[misc, arg-type]
 
 
 class _Found(NamedTuple):

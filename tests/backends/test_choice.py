@@ -122,7 +122,7 @@ def test_a_bad_choice_is_refused(no_compiling):
         jf.equilibria(LOGISTIC, backend="fused")
 
 
-@pytest.mark.parametrize("stage", ["function.read", "cpu.printed"])
+@pytest.mark.parametrize("stage", ["function.read", "runtime.cpu.printed"])
 def test_a_fault_of_the_compiler_costs_no_job(stage, monkeypatch):
     monkeypatch.setattr(f"jaxfrac.backends.fused.{stage}", lambda *_: {}["unknown"])
     problem = jf.Problem(jf.Model(lambda t, y, p: y / 2, ["x"]), [8], scheme="map", steps=3)

@@ -20,12 +20,13 @@ def counted(monkeypatch):
     @jobs.job()
     def counted(batch, *, level):
         def kernel(run, window):
-            ys, failed_at = record(run, window)
-            return jnp.stack([(ys > level).sum(), (ys <= level).sum()]), failed_at
+            result = record(run, window).complete()
+            ys = result.value
+            return result.with_value(jnp.stack([(ys > level).sum(), (ys <= level).sum()]))
 
         def run():
-            counts, failed_at = batch.run(Work("counted", MemberProgram(kernel, saves_after(0, 4))))
-            return batch.dataset({"level": level}, {"steps": (("side",), counts)}, failed_at)
+            result = batch.results(Work("counted", MemberProgram(kernel, saves_after(0, 4))))
+            return batch.dataset({"level": level}, {"steps": (("side",), result.value[0])}, result)
 
         return run
 

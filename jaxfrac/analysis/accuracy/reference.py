@@ -8,6 +8,7 @@ from jaxfrac.backends.base import MemberProgram
 from jaxfrac.backends.choice import Choice
 from jaxfrac.observers.predictions import at_times
 from jaxfrac.problem import Problem
+from jaxfrac.problem.feature import buffer_size
 from jaxfrac.problem.tolerance import finest
 from jaxfrac.problem.views import bare
 from jaxfrac.schemes import Collocation
@@ -26,6 +27,8 @@ def reference(
         x.is_taken_by(Collocation) for x in problem.features
     ):
         return None
+    if buffer_size(problem) and not problem.formulas.kernel.is_power_law:  # a neutral equation
+        return None
     # Its 8 nodes should be as close as the grid's points, or it may miss a pulse that the grid saw.
     span = float(times[-1] - problem.t0)
     max_step = max(8 * float(problem.dt), span * len(problem.y0) / _FORCED_STEPS)
@@ -33,7 +36,7 @@ def reference(
         problem.model,
         problem.y0,
         **{name: getattr(problem, name) for name in ("order", "t0", "params", "dy0")},
-        derivative=problem.formulas.arguments().get("derivative"),
+        **problem.formulas.arguments(),  # type: ignore[arg-type]
         scheme=Collocation(_MOST_STEPS, max_step),
         tolerance=max(finest(np.dtype(jax.dtypes.result_type(float))), 1e-12),
     )

@@ -8,6 +8,7 @@ References:
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,16 +18,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfrac._common.errors import InputError
 from jaxfrac._common.types import Numbers, Row, Scalar, States, Step, Truth
 from jaxfrac._common.values import is_traced
 from jaxfrac.features.delays.buffer import DelayBuffer, Line
 from jaxfrac.features.delays.lengths import BLOCK_MARGIN, LONGEST_BLOCK, MOST_LAG, delays_of
 from jaxfrac.problem import Problem
 from jaxfrac.problem.derived_parameters import refuse_where
-from jaxfrac.problem.feature import CoreValues, Feature
+from jaxfrac.problem.feature import CoreValues, Feature, Lags
 from jaxfrac.problem.systems import past_at
 from jaxfrac.schemes.base import Past, Recalled, Scheme, State, Stepper, System
 from jaxfrac.schemes.wrappers import Build, take_output, unwrapped, wrapped
+from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 
 _WHOLE = 1e-9  # A lag so close to a whole number of steps is one.
 
@@ -55,7 +58,15 @@ class Delays(Feature):
         return cls() if problem.model.language.delays else None
 
     def is_taken_by(self, scheme: Scheme | type[Scheme]) -> bool:
-        return not scheme.adapts and not (scheme.memory and scheme.revisits)
+        return not (scheme.memory and scheme.revisits)
+
+    def check_beside(self, problem: Problem, other: Feature) -> None:
+        if problem.scheme.adapts and not problem.formulas.kernel.is_power_law:
+            raise InputError(
+                f"a tolerance cannot take a delay under {problem.formulas.derivative}: it "
+                "is of neutral type, so a jump comes back after every delay and never smooths out. "
+                'Give dt and a scheme such as "pece".'
+            )
 
     def derived(self, problem: Problem) -> Lengths:
         times = delays_of(problem)
@@ -110,6 +121,15 @@ class Delays(Feature):
 
     def buffer(self, problem: Problem, system: System, first: Row, block: int) -> DelayBuffer:
         return DelayBuffer(problem, system, first, block, self.ring)
+
+    def lags(self, problem: Problem) -> Lags:
+        sources = tuple(problem.model.language.sources)
+
+        def before(times: Numbers) -> Numbers:
+            at = with_safe_derivative(functools.partial(past_at, problem))
+            return jnp.stack([at(t)[state] for t, state in zip(times, sources, strict=True)])
+
+        return Lags(delays_of(problem), sources, before)
 
     def wrap(self, problem: Problem, build: Build, first: Row, block: int) -> Build:
         return lambda system: _with_delays(

@@ -23,13 +23,14 @@ from jaxfrac._common.types import Numbers, Row, Scalar, States, Step, Truth
 from jaxfrac._common.values import is_traced
 from jaxfrac.features.delays.lengths import delays_of
 from jaxfrac.features.events import schedule
+from jaxfrac.features.events.location import conditions_hold
 from jaxfrac.features.events.schedule import MOST_IN_A_STEP, ByEvent, Chosen
 from jaxfrac.features.events.step import EventStep, pending_at_start
 from jaxfrac.features.events.step_completion import StepCompletion
 from jaxfrac.integrate.segment import Jumps
 from jaxfrac.problem import Problem
 from jaxfrac.problem.derived_parameters import refuse_where
-from jaxfrac.problem.feature import CoreValues, Feature, KnownJumps
+from jaxfrac.problem.feature import CoreValues, Feature, Resets
 from jaxfrac.problem.systems import constant
 from jaxfrac.schemes.base import Past, Scheme, State, Stepper, System
 from jaxfrac.schemes.wrappers import Build, unwrapped, wrapped
@@ -70,9 +71,7 @@ class Events(Feature):
         return cls(any(event.when for event in events)) if events else None
 
     def is_taken_by(self, scheme: Scheme | type[Scheme]) -> bool:
-        if scheme.adapts:
-            return not self.has_conditions
-        return not scheme.memory or scheme.records != ""
+        return scheme.adapts or not scheme.memory or scheme.records != ""
 
     def completed(self, problem: Problem) -> Self:
         if not is_traced(problem):
@@ -93,7 +92,8 @@ class Events(Feature):
                 crowded = f"{what}, and a step holds {MOST_IN_A_STEP:,} firings. Lower dt."
                 refuse_where(MOST_IN_A_STEP * period < dt * (1 - 1e-9), period, crowded)
         if problem.scheme.flow:
-            _check_reads_of_own_jumps(problem, derived, gap=1.5 * dt)
+            gap = 1e-9 * dt if problem.scheme.adapts else 1.5 * dt
+            _check_reads_of_own_jumps(problem, derived, gap)
 
     def is_usable(self, problem: Problem) -> Truth:
         return (self.derived(problem).periods > 0).all()
@@ -142,13 +142,20 @@ class Events(Feature):
 
         return with_events
 
-    def known_jumps(self, problem: Problem, system: System) -> KnownJumps:
-        def apply(chosen: Chosen, due: ByEvent, t: Scalar, y: States) -> States:
-            return schedule.after_pulses(
-                system, chosen * schedule.multiplicities(problem, due), t, y
-            )
+    def resets(self, problem: Problem, system: System) -> Resets:
+        events = problem.model.language.events
 
-        return KnownJumps(functools.partial(schedule.due_after, problem), apply)
+        def holds(t: Scalar, z: States) -> Chosen:
+            return conditions_hold(system, t, system.row(t, z))
+
+        def apply(chosen: Chosen, due: ByEvent, t: Scalar, z: States) -> tuple[States, Numbers]:
+            counts = chosen * schedule.multiplicities(problem, due)
+            if self.has_conditions:
+                return schedule.in_turn(system, holds, counts, t, z)
+            return schedule.after_pulses(system, counts, t, z), counts
+
+        due, most = functools.partial(schedule.due_after, problem), len(events) + MOST_IN_A_STEP
+        return Resets(due, holds if self.has_conditions else None, apply, most)
 
 
 def _check_listed_times(problem: Problem) -> None:

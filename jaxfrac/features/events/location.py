@@ -47,6 +47,17 @@ def same_time(system: System) -> float:
     return float(jnp.finfo(system.dtype).eps ** 0.55)
 
 
+def _holds(system: System, when: Formula, t: Scalar, row: Row) -> Truth:
+    value = Scope(system.model.language, system.params_at(t), t, row)(when)
+    return jnp.asarray(value).astype(bool).reshape(())
+
+
+def conditions_hold(system: System, t: Scalar, row: Row) -> Chosen:
+    """Say whose conditions hold. That of a pulse never does."""
+    events = system.model.language.events
+    return jnp.stack([_holds(system, x.when, t, row) if x.when else False for x in events])
+
+
 class Conditions:
     """The conditions of a model's events. That of a pulse never holds."""
 
@@ -54,7 +65,7 @@ class Conditions:
         self.system, self.events = system, system.model.language.events
         self.pieces = {
             i: Pieces.of(
-                with_safe_derivative(functools.partial(self._holds, event.when)),
+                with_safe_derivative(functools.partial(_holds, system, event.when)),
                 system.time(0),
                 row,
             )
@@ -63,12 +74,8 @@ class Conditions:
         }
         self.owners = np.array([i for i, (x, _) in self.pieces.items() for _ in x.of_state], int)
 
-    def _holds(self, when: Formula, t: Scalar, row: Row) -> Truth:
-        value = Scope(self.system.model.language, self.system.params_at(t), t, row)(when)
-        return jnp.asarray(value).astype(bool).reshape(())
-
     def hold(self, t: Scalar, row: Row) -> Chosen:
-        return jnp.stack([self._holds(x.when, t, row) if x.when else False for x in self.events])
+        return conditions_hold(self.system, t, row)
 
     def read(self, t: Scalar, row: Row) -> tuple[BySwitch, BySwitch]:
         """Return how far each switch of the conditions is from switching, and its mode."""

@@ -1,21 +1,20 @@
 """The event log: the times at which a run's events fire. A run without events has none."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxfrac._common.errors import InputError
 from jaxfrac._common.types import Scalar, Step
 from jaxfrac._common.values import is_traced
 from jaxfrac.features.events import Events
-from jaxfrac.features.events.schedule import MOST_IN_A_STEP, Schedule, due_after, rounding
+from jaxfrac.features.events.schedule import MOST_IN_A_STEP
 from jaxfrac.integrate.observer import Observer
 from jaxfrac.integrate.result import Result
 from jaxfrac.integrate.run import Run
@@ -156,21 +155,3 @@ def event_log(run: Run, last: int, room: int) -> Observer:
     none = jnp.zeros(len(language.events), jnp.int32)
     empty = EventLog(jnp.zeros((room, len(none))), none, none > 0, jnp.int32(0))
     return Observer(0, last, see(empty, run.first_segment), see, finish)
-
-
-def pulses(run: Run, end: Scalar, room: int) -> EventLog | None:
-    """Return the pulses up to a time. If there is no room for all, `number` is one more."""
-    problem = run.problem
-    if not problem.model.language.events:
-        return None
-    each = jnp.eye(len(problem.model.language.events), dtype=bool)
-
-    def following(now: Schedule, _: None) -> tuple[Schedule, Array]:
-        later = jax.vmap(functools.partial(now.after, problem))(each)
-        return jax.tree.map(jnp.diagonal, later), now.due
-
-    first = Schedule.starting(due_after(problem, problem.t0, or_at=True))
-    times = lax.scan(following, first, length=room + 1)[1]
-    fired = times <= end + rounding(problem, end)
-    listed, endless = jnp.where(fired, times, jnp.nan)[:-1], jnp.zeros(len(each), bool)
-    return EventLog(listed, fired.sum(0, jnp.int32), endless, jnp.int32(0))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxfrac._common.types import Numbers, Row, Scalar, States, Step
+from jaxfrac._common.types import Function, Numbers, Row, Scalar, States, Step, Tree, Truth
 from jaxfrac.language.events import Event
 from jaxfrac.language.scope import Scope
 from jaxfrac.problem import Problem
@@ -121,3 +121,33 @@ def _after_repeats(system: System, event: Event, count: Step, t: Scalar, z: Stat
     if not event.has_movable_times:
         return once_more(0, z)
     return lax.fori_loop(0, len(event.constants) + 1, once_more, z)
+
+
+def in_turn(
+    system: System, holds: Function, waiting: Counts, t: Scalar, z: States
+) -> tuple[States, Counts]:
+    """Fire each event so many times, and any whose condition that makes true, by the list's order.
+
+    Return the stepped states after them, and how often each fired.
+    """
+    events, just_after = system.model.language.events, t + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t)
+
+    def fire_next(now: Tree) -> Tree:
+        before, waiting, held, fired = now
+        own, z, row = (
+            np.arange(len(events)) == (waiting > 0).argmax(),
+            before,
+            system.row(t, before),
+        )
+        for i, event in enumerate(events):
+            z = jnp.where(own[i], after_event(system, event, t, before, row), z)
+        holding = holds(just_after, z)
+        return z, jnp.maximum(waiting - own, holding & ~held), holding, fired + own
+
+    def goes_on(now: Tree) -> Truth:
+        return (now[1] > 0).any() & (now[3].sum() < len(events) + MOST_IN_A_STEP)
+
+    waiting = waiting.astype(jnp.int32)
+    start = z, waiting, holds(just_after, z) | (waiting > 0), 0 * waiting
+    z, _, _, fired = lax.while_loop(goes_on, fire_next, start)
+    return z, fired

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxfrac._common.types import Function, Scalar, States, Step, Tree, Truth
 from jaxfrac.integrate.collocation import polynomials as p
 from jaxfrac.integrate.collocation.error_estimates import Bounds, distances, unexplained
+from jaxfrac.integrate.collocation.past import Window
 from jaxfrac.integrate.collocation.polynomials import AtNodes, Curve, Local
 from jaxfrac.integrate.collocation.pulses import Latest
 from jaxfrac.kernels import modes
@@ -56,7 +57,10 @@ class Clock(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The solution after a step. `base` is y but for the modes, whose `sums` lack that step."""
+    """The solution after a step. `base` is y but for the modes, whose `sums` lack that step.
+
+    With delays, `window` is the past that the step read.
+    """
 
     y: States
     base: States
@@ -64,6 +68,7 @@ class Path(NamedTuple):
     values: AtNodes
     curve: Curve
     latest: Latest | None = None
+    window: Window | None = None
 
 
 class Aim(NamedTuple):

@@ -53,6 +53,7 @@ class Tally(NamedTuple):
     Attributes:
         tiny: How many attempts in a row were too short to get anywhere.
         returns: How often f jumped at the switches in `last`, with the states staying by them.
+        guarded: The switches at which an event holds the states back.
     """
 
     status: Step
@@ -61,6 +62,7 @@ class Tally(NamedTuple):
     tiny: Step
     returns: Step
     last: Flags
+    guarded: Flags
 
     def counted(self, taken: Truth, tiny: Truth, crossing: Crossing, jumps: Truth) -> "Tally":
         away = taken & (self.last & (crossing.distances > _AWAY)).any()
@@ -72,14 +74,25 @@ class Tally(NamedTuple):
             jnp.where(tiny, self.tiny + 1, 0),
             jnp.where(away, 0, self.returns) + returns,
             jnp.where(returns, crossing.switches, self.last),
+            self.guarded,
         )
 
-    def judged(self, most: int, stuck: Truth, done: Truth) -> "Tally":
+    def fell_through(self, taken: Truth, crossing: Crossing) -> Truth:
+        """Say whether the states have gone far beyond a switch at which they were held back."""
+        return taken & (self.guarded & (crossing.distances > _AWAY)).any()
+
+    def judged(
+        self, most: int, done: Truth, failures: dict[Status, Truth], fired: Truth
+    ) -> "Tally":
+        """Return it with the status of any failure. Events have `fired` on this attempt, or not."""
+        returning = self.returns > _MOST_RETURNS
         status = self.status
         for failure, holds in (
             (Status.TOO_MANY_STEPS, self.attempts >= most),
-            (Status.DIVERGED, stuck | (self.tiny > _MOST_TINY)),
-            (Status.SLIDING, self.returns > _MOST_RETURNS),
+            (Status.DIVERGED, self.tiny > _MOST_TINY),
+            *failures.items(),
+            (Status.SLIDING, returning),
+            (Status.ENDLESS_EVENT, returning & fired),
         ):
             status = jnp.where(holds & ~done, int(failure), status)
         return self._replace(status=status)

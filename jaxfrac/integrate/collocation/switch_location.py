@@ -47,6 +47,7 @@ class Crossing(NamedTuple):
     too_far: Truth
     share: Scalar
     distances: BySwitch  # at its end, in bands
+    bands: BySwitch
 
 
 class Piece(NamedTuple):
@@ -84,15 +85,26 @@ class Piece(NamedTuple):
         exact = (read(high)[0] & (self.pieces.distances(read(low)[2]) == 0)).any()
         return found, jnp.where(due.any(), now, jnp.where(exact, low, high)), just_after(high)
 
-    def crossing(self, made: Made, quality: Quality) -> Crossing:
-        """Find the switches in y that a step passed."""
+    def crossing(self, made: Made, quality: Quality, relative: Scalar) -> Crossing:
+        """Find the switches in y that a step passed, to a share of the `relative` tolerance."""
         pieces, clock, one = self.pieces, made.clock, jnp.ones_like(made.clock.h)
         if not pieces.of_state.any():
-            return Crossing(jnp.zeros(len(self.held), bool), jnp.bool_(False), one, self.held)
+            return Crossing(
+                jnp.zeros(len(self.held), bool), jnp.bool_(False), one, self.held, self.held
+            )
         slopes = jax.jacfwd(lambda y: pieces(self.constants, clock.time, y, self.held).levels)
         doubt = _BAND * quality.allowed + quality.noise
         band = jnp.abs(jnp.nan_to_num(slopes(made.path.y))) @ doubt
         band += 8 * jnp.finfo(one.dtype).eps * jnp.abs(made.levels) + jnp.finfo(one.dtype).tiny
+        if made.path.window:  # A switch on a delayed state moves with t alone.
+
+            def levels(t: Scalar) -> BySwitch:
+                return pieces(self.constants, t, made.path.y, self.held).levels
+
+            lateness = _BAND * relative * clock.h + 16 * jnp.finfo(one.dtype).eps * jnp.abs(
+                clock.time
+            )
+            band += jnp.abs(jnp.nan_to_num(jax.jvp(levels, (clock.time,), (lateness,))[1]))
 
         def depths(share: Scalar) -> BySwitch:
             y = p.along(made.path.curve, share[None])[0]
@@ -106,7 +118,9 @@ class Piece(NamedTuple):
         share = _bisected(lambda s: (depths(s) > 0.6).any(), 0 * one, first, first <= 1)[1]
         # Far from its end a curve is rough. To fall short would leave a sliver of a step.
         share *= 1 + 0.01 * (1 - share) ** 2
-        return Crossing(sampled[-1] > 0.25, first <= 1, share, pieces.distances(made.levels) / band)
+        return Crossing(
+            sampled[-1] > 0.25, first <= 1, share, pieces.distances(made.levels) / band, band
+        )
 
     def bends(self, start: States, made: Made) -> Truth:
         """Say whether a step passes a corner of f, as abs and max have."""
@@ -123,6 +137,27 @@ class Piece(NamedTuple):
 
     def next_modes(self, t: Scalar, y: States, kept: Flags) -> BySwitch:
         return jnp.where(kept, self.held, self.pieces(self.constants, t, y, self.held, kept).modes)
+
+    def conditions(self, t: Scalar, y: States, modes: BySwitch) -> Flags:
+        """Say which events' conditions hold, with the switches in these modes."""
+        return self.pieces(self.constants, t, y, modes).conditions[0]
+
+    def holds_back(self, t: Scalar, before: States, after: States, bands: BySwitch) -> Flags:
+        """Say at which switches an event has put the states back on the threshold, or turned them.
+
+        If they go on inwards all the same, the event would have to fire without end.
+        """
+
+        def levels(t: Scalar, y: States) -> BySwitch:
+            return self.pieces(self.constants, t, y, self.held).levels
+
+        def with_speed(y: States) -> tuple[BySwitch, BySwitch]:
+            f = self.pieces(self.constants, t, y).value
+            level, speed = jax.jvp(levels, (t, y), (jnp.ones_like(t), f))
+            return self.pieces.distances(level), speed
+
+        (old, old_speed), (new, new_speed) = with_speed(before), with_speed(after)
+        return (new <= 2 * bands) & ((new < old / 10) | (old_speed * new_speed < 0))
 
     def jumps(self, t: Scalar, y: States, allowed: States) -> Truth:
         """Say whether f jumps as it leaves this piece, by more than the error of y explains."""

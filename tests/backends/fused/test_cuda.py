@@ -190,7 +190,7 @@ def test_threads_share_no_byte_and_a_warp_writes_side_by_side(machine):
 @pytest.mark.parametrize("problem", [LOGISTIC, WITH_ATAN], ids=["plain", "library"])
 def test_chaos_is_no_alarm_and_a_kernel_is_checked_once(machine, monkeypatch, problem):
     assert diagram(CHAOTIC, problem).attrs["backend"] == "fused"
-    monkeypatch.setattr(gpu.trust, "against_xla", None)
+    monkeypatch.setattr(gpu.validation, "against_xla", None)
     assert diagram(CHAOTIC, problem).attrs["backend"] == "fused"
 
 
