@@ -100,8 +100,7 @@ class _TangentSolver(SensitivitySolver):
         # At order 1 a tangent needs no past, whose rounding would grow as the tangent shrinks.
         memoryless = self.fixed.order == 1
         base, sums = jnp.where(memoryless, path.y, path.base), jnp.where(memoryless, 0, path.sums)
-        path, sizes = path._replace(base=base, sums=sums), jnp.abs(path.y)
-        peaks = sizes + _LEAST_PART * sizes.max(axis=1, keepdims=True)
+        path, peaks = path._replace(base=base, sums=sums), jnp.abs(path.y) + _LEAST_PART
         past: Tree = now.past and now.past._replace(changes=jax.tree.map(mixed, now.past.changes))
         now = now._replace(slopes=now.slopes._make([path, clock, peaks]), past=past)
         return _Carry(now, carry.logs + jnp.log(jnp.where(lengths == 0, 1, lengths)))

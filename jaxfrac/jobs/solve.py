@@ -1,5 +1,6 @@
 """One run."""
 
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -10,6 +11,7 @@ from jaxfrac._common.errors import InputError
 from jaxfrac._common.limits import check_output
 from jaxfrac._common.types import Numbers, Rows
 from jaxfrac._common.values import is_traced, is_transformed
+from jaxfrac._common.warnings import AccuracyWarning
 from jaxfrac.analysis.accuracy.first_jump import warn_of_first_jump
 from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
 from jaxfrac.backends.base import MemberProgram
@@ -70,6 +72,8 @@ def solving(
         )
         if warns and not traced:
             _refuse_endless(solution, firings)
+            if chosen and not problem.scheme.adapts:
+                _warn_of_times_between_jumps(solution)
         solution.attrs["backend"] = backend.ran_on
         return solution
 
@@ -88,6 +92,26 @@ def _refuse_endless(solution: Solution, firings: EventLog | None) -> None:
             f"event {i + 1} fires without end,{speed} near t = "
             f"{problem.t0 + int(solution.failed_at) * problem.dt:.6g}. Have it move the states "
             f"clear of its condition,{remedy} or end the run before then."
+        )
+
+
+def _warn_of_times_between_jumps(solution: Solution) -> None:
+    """A step keeps only the states before its first jump and after its last."""
+    problem, times = solution.problem, np.asarray(solution.t)
+    pairs = zip(problem.model.language.events, solution.events, strict=True)
+    jumps = np.unique(np.concatenate([[], *(x for event, x in pairs if not event.only_records)]))
+    if len(jumps) < 2:
+        return
+    steps, tie = np.ceil((jumps - problem.t0) / problem.dt - 1e-9), 1e-6 * problem.dt
+    following = np.searchsorted(jumps, times + tie).clip(0, len(jumps) - 1)
+    between = (following > 0) & (jumps[following] > times + tie)
+    between &= steps[following] == steps[following - 1]
+    if between.any():
+        warnings.warn(
+            f"t = {times[between][0]:g} lies between two events in one step, and shows the states "
+            "after both. Lower dt, or give a tolerance.",
+            AccuracyWarning,
+            stacklevel=4,
         )
 
 

@@ -35,6 +35,11 @@ class Event:
         return [x for x in (self.every, self.first, *self.at) if isinstance(x, Expression)]
 
     @property
+    def only_records(self) -> bool:
+        """Whether it sets no state, but perhaps to itself."""
+        return all(getattr(x, "text", "").strip() == state for state, x in self.sets)
+
+    @property
     def has_movable_times(self) -> bool:
         """Whether one of its times follows the parameters, and so may meet another."""
         return len(self.at) > 1 and isinstance(self.at[-1], Expression)

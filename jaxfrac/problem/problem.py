@@ -28,7 +28,7 @@ from jaxfrac.problem.parts import (
     reporting,
 )
 from jaxfrac.problem.systems import system_of
-from jaxfrac.problem.tolerance import POINTS, read_tolerance, with_max_step
+from jaxfrac.problem.tolerance import POINTS, read_tolerance, with_bound_of, with_max_step
 from jaxfrac.schemes.base import Scheme
 
 _Name = TypeVar("_Name", bound=str)
@@ -223,6 +223,8 @@ class Problem:
         elif "tolerance" in settings and "scheme" not in settings:
             stays = self.scheme.adapts == (fields["tolerance"] is not None)
             fields["scheme"] = self.scheme if stays else None
+        if "max_step" not in settings and fields["scheme"] is not None:
+            fields["scheme"] = with_bound_of(self.scheme, read_scheme(fields["scheme"]))
         if "max_step" in settings and fields["max_step"] is None and fields["scheme"] is not None:
             fields["scheme"] = with_max_step(read_scheme(fields["scheme"]), None)
         if not self._has_dt and settings & {"t0", "t_end", "steps", "scheme", "tolerance"}:

@@ -33,6 +33,13 @@ def with_max_step(scheme: Scheme, max_step: object) -> Scheme:
     return scheme
 
 
+def with_bound_of(old: Scheme, new: Scheme) -> Scheme:
+    """Return the new scheme with the old one's `max_step`, unless it has its own or takes none."""
+    if isinstance(old, Collocation) and isinstance(new, Collocation) and new.max_step is None:
+        return dataclasses.replace(new, max_step=old.max_step)
+    return new
+
+
 def read_tolerance(given: object, scheme: Scheme, dtype: np.dtype, states: int) -> Numbers | None:
     """Return (relative, absolute), or None for a scheme on a grid."""
     if not scheme.adapts:

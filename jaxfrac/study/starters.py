@@ -18,7 +18,7 @@ class _Starter(NamedTuple):
 def _on_grid(order: float, dt: float) -> str:
     return (
         f'order = {order}  # or one for each state\nscheme = "pece"\n'
-        f"dt = {dt}  # Exponents need a grid. For other jobs, give tolerance = 1e-8 and no scheme."
+        f"dt = {dt}  # For steps that adapt, give tolerance = 1e-8 and no scheme."
     )
 
 

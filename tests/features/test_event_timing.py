@@ -1,5 +1,7 @@
 """Events that meet, that crowd into one step, or that change nothing, and what jobs see of them."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -185,3 +187,23 @@ def test_an_attractor_reaches_from_the_reset_to_the_threshold():
     neuron = jf.Problem(jf.models.integrate_and_fire, [0], dt=0.1, scheme="rk4")
     found = jf.basins(neuron, {"y0.v": [0.1, 0.5]}, transient=100, keep=400)
     assert_allclose([found.v_low, found.v_high], [[0], [1]], atol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("scheme", ["pece", "rectangle"])
+def test_a_pulse_that_leaves_0_alone_still_scales_a_tangent(scheme):
+    model = typed({"x": "0.5*x*(1 - x)"}, {"T": 2}, events=[{"every": "T", "set": {"x": "0.1*x"}}])
+    problem, periods = jf.Problem(model, [0], dt=0.01, scheme=scheme), np.array([2, 4, 10])
+    found = jf.lyapunov(problem, {"T": periods}, transient=2000, steps=20_000)
+    assert_allclose(found.exponent[:, 0], 0.5 + np.log(0.1) / periods, atol=3e-3)
+
+
+@slow
+def test_a_time_between_two_jumps_in_one_step_draws_a_warning():
+    problem = jf.Problem(
+        typed({"c": "0"}, events=[{"at": [1.2, 1.6], "set": {"c": "c + 1"}}]), [0], dt=1
+    )
+    with pytest.warns(jf.AccuracyWarning, match="t = 1.4 lies between two events"):
+        jf.solve(problem, times=[1.1, 1.4, 5])
+    with warnings.catch_warnings(action="error"):
+        assert jf.solve(problem, times=[1.1, 1.6, 1.7, 5])["c"].tolist() == [0, 2, 2, 2]

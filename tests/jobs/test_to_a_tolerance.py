@@ -186,6 +186,8 @@ def test_a_grid_is_not_blamed_for_a_pulse_that_it_saw():
 def test_max_step_is_an_option_of_the_scheme_and_is_checked():
     problem = jf.Problem(NARROW, [0, 0], t_end=100, tolerance=1e-8, max_step=0.1)
     assert problem.replace(tolerance=1e-6).scheme == jf.schemes.get("collocation", max_step=0.1)
+    longer = problem.replace(scheme=jf.schemes.get("collocation", max_steps=10**7)).scheme
+    assert (longer.max_steps, longer.max_step) == (10**7, 0.1)
     assert problem.replace(max_step=np.inf).scheme == jf.schemes.get("collocation")
     assert problem.replace(scheme="pece", dt=0.1).scheme.name == "pece"
     for wrong in (0, -1, np.nan, "short", [1, 2]):

@@ -1,15 +1,11 @@
 """A small compiler that makes one kernel of a whole run. It knows no scheme and no job.
 
-reader        walks one member's StableHLO, with the tables in `arithmetic` and `moves`
-arrays        are functions from an index to a value, and go to memory only where they must
-values        are the program that results: single numbers, buffers and loops
-rewrites      share reciprocals and fuse multiply-adds
-layout        finds what differs between members and what is set-up, and places the buffers
-printer       writes LLVM IR, with members in the lanes of a vector or one to a thread
-instructions  has the IR of single nodes
-elementary    has exp, log, sin and the like, for such vectors
-cpu, cuda     compile that IR and run it
-costs         says which programs XLA would run faster
-backend       is the face of all this on a CPU
-cards         is that on a GPU, and `trust` checks its first results
+function    lowers one member's program to StableHLO, and packs its arguments and results
+frontend/   reads that StableHLO into the intermediate representation
+ir/         is that representation: single numbers, buffers and loops
+passes/     fuse multiply-adds, find what members share, and say what XLA would run faster
+codegen/    writes LLVM IR, with members in the lanes of a vector or one to a thread
+runtime/    compiles that for a CPU or a GPU, and launches it
+backend     is the face of all this on a CPU
+gpu         is that on a GPU, and `validation` checks its first results against the CPU
 """

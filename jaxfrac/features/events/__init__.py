@@ -99,7 +99,7 @@ class Events(Feature):
         return (self.derived(problem).periods > 0).all()
 
     def obstacle_at_rest(self, problem: Problem) -> str:
-        moves = any(event.sets for event in problem.model.language.events)
+        moves = not all(event.only_records for event in problem.model.language.events)
         return "it moves the states, so they need not rest where f is 0" if moves else ""
 
     def allows_lyapunov_function(self, of_order_1: bool) -> bool:

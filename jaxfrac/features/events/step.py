@@ -206,7 +206,8 @@ class EventStep:
         _, before, z = jump = self._jump(
             own, t, jnp.where(self.is_map, now.step_end.end.y, path(share))
         )
-        step_end = self.completion.after(now.step_end, share, t, before, z)
+        only_records = (own & np.array([event.only_records for event in self.events])).any()
+        step_end = self.completion.after(now.step_end, share, jump, only_records)
 
         # Events whose conditions became true at this same time fire too, whatever this one does.
         just = share + same_time(system) * ~self.is_map

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxfrac._common.trees import chosen
 from jaxfrac._common.types import Scalar, States, Step, Tree, Truth
 from jaxfrac.features.events.jump_correction import JumpCorrection, correction_for
+from jaxfrac.features.events.location import Jump
 from jaxfrac.kernels.weights import trapezoid_weights
 from jaxfrac.schemes.base import Past, Scheme, State, Stepper, System, is_one_step_at_order_1
 from jaxfrac.schemes.wrappers import Build
@@ -73,14 +74,21 @@ class StepCompletion:
         return _same_but_for_order(order, short, whole._replace(sums=tuple(sums)))
 
     def after(
-        self, old: CompletedStep, share: Scalar, t: Scalar, before: States, z: States
+        self, old: CompletedStep, share: Scalar, jump: Jump, only_records: Truth
     ) -> CompletedStep:
-        """Return the step if the states jump from `before` to z, at a `share` of it.
+        """Return the step if the states jump at a `share` of it.
 
-        A jump by nothing leaves the step as it was, though it may yet have a derivative.
+        A jump by nothing leaves the step as it was. Unless the event `only_records`, it may yet
+        move a tangent, and so counts among the jumps from which order 1 does without a past.
         """
-        new = self._restarted(old, share, t, before, z)
-        return jax.tree.map(functools.partial(_kept_if, (z == before).all()), old, new)
+        new = self._restarted(old, share, *jump)
+        kept = jax.tree.map(
+            functools.partial(_kept_if, (jump.after == jump.before).all()), old, new
+        )
+        if not (old.correction and new.correction):
+            return kept
+        jumps = jnp.where(only_records, old.correction.jumps, new.correction.jumps)
+        return kept._replace(correction=kept.correction._replace(jumps=jumps))
 
     def _restarted(
         self, old: CompletedStep, share: Scalar, t: Scalar, before: States, z: States
