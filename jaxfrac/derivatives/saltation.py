@@ -3,9 +3,6 @@
 If a change moves the time of a switch by δτ, f gains the impulse −jump·δτ. The step that holds the
 switch is taken again with that impulse as a kick, which is zero but has a derivative. The scheme
 then carries it forward, through its memory too. At order 1 this is the saltation matrix.
-
-References:
-    Müller, Chaos, Solitons and Fractals 5 (1995), 1671–1681.
 """
 
 import dataclasses

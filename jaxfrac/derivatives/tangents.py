@@ -215,11 +215,7 @@ class TangentIntegrator(FixedStepIntegrator):
 
 
 class RestartingIntegrator(TangentIntegrator):
-    """Forgets the past every `horizon` steps, as much of the literature does.
-
-    References:
-        Danca and Kuznetsov, International Journal of Bifurcation and Chaos 28 (2018), 1850067.
-    """
+    """Forgets the past every `horizon` steps, as much of the literature does."""
 
     def directions(self) -> Float[np.ndarray, "tangent state"]:
         if self.tangents.number == len(self.run.problem.y0):  # as that literature starts

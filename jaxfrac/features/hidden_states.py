@@ -6,7 +6,7 @@ take is split among a chain of such states. At q = 0 the term is g itself, and i
 starting slope.
 
 References:
-    Diethelm, The Analysis of Fractional Differential Equations (Springer, 2010), chapter 8.
+    Diethelm, The Analysis of Fractional Differential Equations (Springer, 2010).
 """
 
 import dataclasses

@@ -153,3 +153,12 @@ def test_regimes_and_basins():
     wells = jf.Problem(typed({"x": "x - x^3"}), [0], order=0.8, dt=0.5, tolerance=1e-7)
     found = jf.basins(wells, {"y0.x": [-2, 0.1, 1, 2]}, transient=2000, keep=200)
     assert found.basin.values.tolist() == [1, 0, 0, 0]
+
+
+def test_a_switch_just_before_a_pulse_is_reached():
+    model = typed({"x": "1", "y": "x > s"}, {"s": 1}, events=[{"at": 1, "set": {"y": "y + 1"}}])
+    problem, places = (
+        jf.Problem(model, [0, 0], t_end=2, tolerance=1e-8),
+        1 - np.geomspace(1e-4, 1e-2, 9),
+    )
+    assert_allclose(jf.ensemble(problem, {"s": places}, save="final").y, 3 - places, atol=1e-7)

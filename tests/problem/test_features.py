@@ -86,9 +86,9 @@ def test_what_a_job_refuses(job, no_compiling):
 
 
 @pytest.mark.parametrize("job", ["equilibria", "stability", "critical_step"])
-def test_the_table_gives_a_job_at_rest_no_feature_but_a_delay(job):
+def test_the_table_gives_a_job_at_rest_no_event_and_no_variable_order(job):
     taken = [x for x in FEATURES if TABLE[job][x] != "–"]
-    assert taken == ([] if job == "critical_step" else ["delay"])
+    assert taken == ([] if job == "critical_step" else ["delay", "hidden", "kernel"])
 
 
 def _all_at_once():

@@ -318,16 +318,19 @@ class Solver:
     def _next_stop(self, now: Now, piece: Piece, h: Scalar, window: Window | None) -> Stop:
         """Find the first switch in t, pulse or end of a window that a step of about h meets."""
         (before, clock), end = lax.stop_gradient(now[:2]), self.bounds.end
-        t, ends = jnp.maximum(clock.time, now.read_at), _STRETCH * h >= clock.to(end)
+        # To stretch a step that was cut short at a switch would take it past that switch again.
+        cut_short = now.pace.refused & self.pieces.of_state.any()
+        reach = jnp.where(cut_short, h, _STRETCH * h)
+        t, ends = jnp.maximum(clock.time, now.read_at), reach >= clock.to(end)
         target = jnp.where(ends, end, clock.later(h).time)
         found, stop, after = piece.first_stop(clock.time, t, target, before.y)
-        found &= clock.to(stop) <= _STRETCH * h  # A step may be below the rounding of t.
+        found &= clock.to(stop) <= reach  # A step may be below the rounding of t.
         known = [] if now.pulsed is None else [self.due(self.fixed.of_due, now.pulsed)]
         due = jnp.concatenate([jnp.zeros(0, t.dtype), *known, *([window.limits] if window else [])])
         reached = jnp.zeros(0, bool)
         if len(due):
             first, limit = due.min(), jnp.where(found, jnp.minimum(stop, end), end)
-            comes = (first <= limit + tie(limit)) & (ends | (clock.to(first) <= _STRETCH * h))
+            comes = (first <= limit + tie(limit)) & (ends | (clock.to(first) <= reach))
             reached, found = comes & (due <= first + tie(first)), found | comes
             stop, after = chosen(comes, (first, first + 2 * tie(first)), (stop, after))
         return Stop(found, jnp.where(found, jnp.minimum(stop, end), end), after, ends, due, reached)

@@ -1,0 +1,49 @@
+"""A program gives the same result however its blocks are cut into slices."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfrac as jf
+from jaxfrac.derivatives.tangents import Tangents, exponents
+from jaxfrac.ensembles import MemberProgram
+from jaxfrac.ensembles.members import Members
+from jaxfrac.ensembles.preparing import prepared
+from jaxfrac.integrate.setup import run_of
+from jaxfrac.observers.saved_steps import Saves
+from jaxfrac.observers.statistics import outline
+
+MODEL = jf.Model.from_equations(
+    {"x": "-x(t - 0.3)"}, events=[{"every": 0.7, "set": {"x": "x + 1"}}]
+)
+PROGRAMS = {
+    "outline": MemberProgram(outline, Saves(201, 1, 700)),
+    "exponents": MemberProgram(
+        exponents, (Tangents(1, 700, False), 8), (np.array([90, 700], "i4"),)
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, stepping", [("outline", {}), ("exponents", {}), ("outline", {"tolerance": 1e-6})]
+)
+def test_slices_give_the_result_of_the_whole(name, stepping):
+    problem = prepared(jf.Problem(MODEL, [1], order=0.8, dt=0.01, **stepping), Members({}))
+
+    def stages():
+        return PROGRAMS[name].stages(run_of(problem, 8), *PROGRAMS[name].shared)
+
+    @jax.jit
+    def a_slice(carry, blocks):
+        carry = stages().advance(carry, blocks)
+        return carry, stages().is_finished(carry)
+
+    carry, finished, slices = jax.jit(lambda: stages().init())(), False, 0
+    while not finished:
+        (carry, finished), slices = a_slice(carry, 3), slices + 1
+    sliced = jax.jit(lambda carry: stages().finalize(carry))(carry)
+    whole = jax.jit(lambda: stages().complete())()
+    assert slices > 1 and whole.ok
+    for found, expected in zip(jax.tree.leaves(sliced), jax.tree.leaves(whole), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-12)
