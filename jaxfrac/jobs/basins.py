@@ -13,7 +13,7 @@ from jaxfrac._common.values import as_number
 from jaxfrac.analysis.accuracy.large_steps import warn_of_large_step
 from jaxfrac.analysis.attractors.basins import attractors
 from jaxfrac.analysis.attractors.exponents import PARTS
-from jaxfrac.analysis.attractors.limit_sets import tangent_escapes
+from jaxfrac.analysis.attractors.limit_sets import grows_steadily, is_positive, tangent_escapes
 from jaxfrac.analysis.equilibria.roots import Flags
 from jaxfrac.ensembles import Batch, MemberProgram, Members, Work, settings_key, version_at_jumps
 from jaxfrac.ensembles.datasets import Variables, check_names
@@ -94,8 +94,21 @@ def _unstable(batch: Batch, length: int, members: Members) -> Flags:
     steps = length // 2
     if steps < PARTS:
         return np.zeros(members.size, bool)
-    some = batch._replace(members=members)
-    with warnings.catch_warnings(action="ignore"):  # The first run has given those that apply.
-        largest = get("lyapunov").prepare(some, transient=length - steps, steps=steps)()
-    growth, error = (largest[x].values.ravel() * steps for x in ("exponent", "uncertainty"))
-    return tangent_escapes(growth * batch.problem.dt, error * batch.problem.dt)
+    problem, transient = batch.problem, length - steps
+
+    def exponents(part: Members, running: bool) -> xr.Dataset:
+        some = batch._replace(members=part)
+        with warnings.catch_warnings(action="ignore"):  # The first run has given those that apply.
+            return get("lyapunov").prepare(
+                some, transient=transient, steps=steps, running=running
+            )()
+
+    largest, time = exponents(members, running=False), steps * problem.dt
+    growth, error = (largest[x].values.ravel() * time for x in ("exponent", "uncertainty"))
+    unstable = tangent_escapes(growth, error)
+    slight = np.flatnonzero(~unstable & is_positive(growth, error, steps, problem.dtype))
+    if slight.size:
+        running = exponents(members.part(slight), running=True)["running"]
+        estimates = running.values.reshape(slight.size, -1)
+        unstable[slight] = grows_steadily(estimates, running["averaged"].values, transient)
+    return unstable

@@ -1,6 +1,7 @@
 """Label what each member does in the long run."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -10,13 +11,17 @@ from jaxfrac._common.errors import whole_number
 from jaxfrac._common.types import ByMember
 from jaxfrac.analysis.attractors import orbits
 from jaxfrac.analysis.attractors.limit_sets import (
+    grows_steadily,
+    has_jumps,
     is_clock,
+    is_positive,
     limit_sets,
     may_level_off,
     needs_tangents,
     period_of,
     tangent_escapes,
 )
+from jaxfrac.analysis.equilibria.roots import Flags
 from jaxfrac.ensembles import Batch, MemberProgram, Tile, Work
 from jaxfrac.ensembles.datasets import Variables, check_names
 from jaxfrac.ensembles.work import padded
@@ -24,7 +29,6 @@ from jaxfrac.integrate.result import Result
 from jaxfrac.jobs import get, job
 from jaxfrac.observers.saved_steps import saves_after
 from jaxfrac.observers.statistics import MOST_POINTS, stretch
-from jaxfrac.problem.feature import jump_sources
 
 _PARTS = ("regime", "period", "period_time", "uncertainty", "zero_one", "extinct", "state")
 
@@ -79,12 +83,13 @@ def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Data
         growth, error = (largest[x].values * dt * steps for x in ("exponent", "uncertainty"))
         neutral = scheme.memory or scheme.flow or clocks
         regime = orbits.labels(orbit, growth, error, failed_at >= 0, neutral)
-        unproven = np.flatnonzero((regime == "quasi-periodic") & np.isnan(orbit.torus))
-        if unproven.size:  # Their checkpoint is of a release that did not look for a torus.
-            some = batch._replace(members=grid.part(unproven))
-            again = some.run(dataclasses.replace(work, name="tori"))[0].reshape(unproven.size, -1)
-            regime.flat[unproven[orbits.Orbit(*again.T).torus == 0]] = "undecided"
-        if jump_sources(problem) and scheme.memory:  # Remembered jumps make an orbit drift.
+        if (outdated := np.flatnonzero(_is_outdated(orbit, regime, scheme.flow))).size:
+            some = batch._replace(members=grid.part(outdated))
+            again = some.run(dataclasses.replace(work, name="tori", version=2))[0]
+            table[outdated] = again.reshape(outdated.size, -1)
+            orbit = orbits.Orbit(*table.T.reshape(-1, *grid.shape))
+            regime = orbits.labels(orbit, growth, error, failed_at >= 0, neutral)
+        if has_jumps(problem) and scheme.memory:  # Remembered jumps make an orbit drift.
             fractional = sum(x != 1 for x in grid.by_state(problem, "order")) > 0
             regime[
                 (regime == "quasi-periodic")
@@ -97,7 +102,12 @@ def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Data
         roots, sides = limit_sets(problem, grid.part(slow), y[slow], saves.last)
         repels, braked = sides > 0, may_level_off(problem, grid.part(growing), y[growing])
         if needs_tangents(problem, grid):
-            repels |= np.ravel(tangent_escapes(growth, error) & (orbit.period == 0))[slow]
+            rests = np.ravel(orbit.period == 0)[slow]
+            repels |= rests & np.ravel(tangent_escapes(growth, error))[slow]
+            grows = np.ravel(is_positive(growth, error, steps, problem.dtype))[slow]
+            if (slight := rests & grows & ~repels & (sides == 0)).any():
+                some = batch._replace(members=grid.part(slow[slight]))
+                repels[slight] = _grows_steadily(some, transient, steps)
         regime.flat[np.append(slow[repels], growing[braked])] = "undecided"
         # Only an orbit that lacks some state altogether can stay bound for a saddle.
         reached = ~repels | ((y[slow] == 0).any(axis=1) & ~loopless.flat[slow])
@@ -121,12 +131,31 @@ def regimes(batch: Batch, *, transient: int, steps: int) -> Callable[[], xr.Data
     return run
 
 
+def _is_outdated(orbit: orbits.Orbit, regime: ByMember, is_flow: bool) -> Flags:
+    """Say whose label rests on the checkpoint of a release that did not keep enough evidence."""
+    is_torus = regime == "quasi-periodic"
+    in_steps = (regime == "periodic") & (orbit.steps == orbit.period)  # It was read as a map.
+    return (is_torus & np.isnan(orbit.torus)) | (
+        is_flow & np.isnan(orbit.coarse) & (is_torus | in_steps)
+    )
+
+
+def _grows_steadily(batch: Batch, transient: int, steps: int) -> Flags:
+    """Run the tangents again, to see how their growth is spread over the steps."""
+    with warnings.catch_warnings(action="ignore"):  # The first run has given those that apply.
+        found = get("lyapunov").prepare(batch, transient=transient, steps=steps, running=True)()
+    estimates = found["running"].values.reshape(batch.members.size, -1)
+    return grows_steadily(estimates, found["averaged"].values, transient)
+
+
 def _described(tile: Tile, program: MemberProgram) -> list[ByMember]:
     result = tile.run(program)
     (found, units), failed_at = result.value, result.failed_at
     problem, window, states = tile.problem, program.settings[0], units.shape[1]
     orders = tile.members.table(problem, "order")
-    table = np.column_stack(orbits.describe(found, window))
+    table = np.column_stack(
+        orbits.describe(found, window, orbits.steps_of_a_map(problem, tile.members))
+    )
     table[failed_at >= 0] = orbits.UNKNOWN
     extinct = orbits.died_out(found.quarters, units, window, orders**problem.scheme.memory)
     return [table, extinct, failed_at, found.tail[:, -1, :states]]

@@ -18,7 +18,7 @@ from jaxfrac.observers.saved_steps import Saves, saved
 from jaxfrac.problem.systems import periods_of
 
 MOST_POINTS = 2048  # So many steps of a map, or loops of a flow, show all there is to see.
-_SMOOTH = 12  # With fewer steps per loop, a run is read as a map whatever its scheme.
+_SMOOTH = 12  # With fewer steps per loop, the crossings of a section are known only roughly.
 ByPart = Numbers  # (part, state), after the member once a tile is back in NumPy
 
 
@@ -36,7 +36,7 @@ class Stretch(NamedTuple):
     """What is kept of an orbit, in which each angle is followed by its cosine and its sine.
 
     Multiplied by `weights`, all values are of a size. They leave out each phase that runs on, and
-    the cosine and sine of one that does not. The `loops` count only if the orbit is `smooth`.
+    the cosine and sine of one that does not. The `loops` are rough unless the orbit is `smooth`.
     """
 
     quarters: Parts

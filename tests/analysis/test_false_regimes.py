@@ -148,3 +148,35 @@ def test_a_spectrum_may_be_swept_from_a_delay_of_0():
     for _ in range(20):  # Newton's method for s^0.9 + 0.5·exp(−4s) = 0
         s -= (s**0.9 + 0.5 * np.exp(-4 * s)) / (0.9 * s**-0.1 - 2 * np.exp(-4 * s))
     assert_allclose(found.exponent[1, 2], s.real, atol=0.003)
+
+
+GROWTH = "0.01*x*(1 - x)"
+SLOWLY_UNSTABLE = {
+    "a record": typed({"x": GROWTH}, events=[{"when": "x >= 0.5"}]),
+    "a reset": typed({"x": GROWTH}, events=[{"when": "x >= 1.5", "set": {"x": "0.5"}}]),
+    "pulses": typed({"x": GROWTH}, events=[{"every": 7, "set": {"x": "x - 0.005*x*(1 - x)"}}]),
+    "a caputo term": typed({"x": f"{GROWTH} - 0.01*caputo(x, 0.5)"}),
+    "an integral": typed({"x": f"{GROWTH} + 0.001*(1 - x)*integral(x*(1 - x), 0.3)"}),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", SLOWLY_UNSTABLE)
+def test_growth_by_less_than_an_e_fold_rules_out_rest(name):
+    steps = {"scheme": "rk4"} if name == "pulses" else {"order": 0.9}
+    problem = jf.Problem(SLOWLY_UNSTABLE[name], [0], dt=0.1, **steps)
+    starts = {"y0.x": [0, 1e-9, 1e-4, 1]}
+    found = jf.regimes(problem, starts, transient=500, steps=500)
+    assert found.regime.values.tolist() == ["undecided"] * 3 + ["equilibrium"]
+    found = jf.basins(problem, starts, transient=500, keep=500)
+    assert found.basin.values.tolist() == [-2, -2, -2, 0]
+
+
+@slow
+def test_a_tangent_that_creeps_up_to_a_limit_leaves_an_equilibrium():
+    """Each point with y = 0 is stable, and a disturbance of y ends up in x, five times as large."""
+    model = typed({"x": "5*y", "y": "-y"}, events=[{"when": "x >= 9", "set": {"x": 0}}])
+    problem, start = jf.Problem(model, (1, 0), order=0.7, dt=0.1), {"y0.x": [1]}
+    found = jf.regimes(problem, start, transient=2000, steps=1000)
+    assert found.exponent > 3 * found.uncertainty and found.regime.item() == "equilibrium"
+    assert jf.basins(problem, start, transient=2000, keep=1000).basin.item() == 0

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxfrac._common.errors import InputError
 from jaxfrac._common.types import ByMember, States, Truth
+from jaxfrac.analysis.attractors.exponents import PARTS, Marks
 from jaxfrac.analysis.equilibria.rest_states import rates
 from jaxfrac.analysis.equilibria.roots import Equation, Flags, Points, rate, times
 from jaxfrac.analysis.stability.criteria import Sides
@@ -18,7 +19,7 @@ from jaxfrac.analysis.stability.linearisation import Linearisation
 from jaxfrac.ensembles import Members
 from jaxfrac.ensembles.points import at_points
 from jaxfrac.problem import Knob, Problem, altered, system_of
-from jaxfrac.problem.feature import altering, buffer_size
+from jaxfrac.problem.feature import Feature, altering, buffer_size
 from jaxfrac.problem.systems import periods_of
 from jaxfrac.problem.views import bare, is_autonomous
 
@@ -26,8 +27,22 @@ _WIDEST_SWING = 4  # in e-folds. A tangent that ends longer than this is taken t
 _AT_REST = 1e-6  # A point is as good as a root if f is below this share of its terms.
 
 
+def _only_records(feature: Feature, problem: Problem) -> bool:
+    """Say whether a feature has events that set nothing, and so leave the run alone."""
+    return bool(feature.jump_sources(problem)) and not feature.obstacle_at_rest(problem)
+
+
+def _is_altered(problem: Problem) -> bool:
+    return not all(_only_records(feature, problem) for feature in altering(problem))
+
+
+def has_jumps(problem: Problem) -> bool:
+    """Say whether some event sets a state."""
+    return any(x.jump_sources(problem) and not _only_records(x, problem) for x in problem.features)
+
+
 def _rests_where_f_vanishes(problem: Problem) -> bool:
-    return all(feature.keeps_equilibria for feature in problem.features)
+    return all(x.keeps_equilibria or _only_records(x, problem) for x in problem.features)
 
 
 def _has_characteristic_matrix(problem: Problem) -> bool:
@@ -143,7 +158,7 @@ def _sides_by_characteristic_roots(equation: Equation, y: Points) -> Sides:
 def needs_tangents(problem: Problem, grid: Members) -> bool:
     """Say whether a point may repel in the run although `limit_sets` does not find it so."""
     unequal = problem.scheme.memory and np.ptp(grid.table(problem, "order"), axis=1).any()
-    return bool(altering(problem) or unequal or not is_autonomous(problem, grid.knobs))
+    return bool(_is_altered(problem) or unequal or not is_autonomous(problem, grid.knobs))
 
 
 def tangent_escapes(growth: ByMember, error: ByMember) -> Flags:
@@ -153,6 +168,30 @@ def tangent_escapes(growth: ByMember, error: ByMember) -> Flags:
     The swings of a forced or spiralling tangent inflate the error, so that counts only up to a cap.
     """
     return growth > np.clip(3 * error, 1, _WIDEST_SWING)
+
+
+@np.errstate(all="ignore")
+def grows_steadily(
+    running: Float[np.ndarray, "member mark"], marks: Marks, transient: int
+) -> Flags:
+    """Say whose tangent keeps growing with no limit in sight, however slowly.
+
+    `running` is the estimate of the exponent over the first `marks` steps after the `transient`.
+    A tangent that only creeps up to a limit has a rate that falls faster than 1/t.
+    """
+    ends = np.arange(1, PARTS + 1) * len(marks) // PARTS - 1
+    logs = np.diff(running[:, ends] * marks[ends], prepend=0)
+    # Fit a line to t times the rate, and see whether it falls by more than two standard errors.
+    scaled = logs / np.diff(np.log1p(transient + np.append(0, marks[ends])))
+    place = np.arange(PARTS) - (PARTS - 1) / 2
+    slope = scaled @ place / (place @ place)
+    scatter = (scaled - slope[:, None] * place).std(axis=1, ddof=2)
+    return slope > -2 * scatter / np.sqrt(place @ place)
+
+
+def is_positive(growth: ByMember, error: ByMember, steps: int, dtype: np.dtype) -> Flags:
+    """Say whose tangent grows by more than three standard errors, and by more than rounding."""
+    return growth > 3 * error + 10 * steps * np.finfo(dtype).eps
 
 
 def _settled(problem: Problem, y: States) -> Truth:
@@ -195,7 +234,7 @@ def period_of(problem: Problem, grid: Members, state: int) -> float:
 
 
 def is_clock(problem: Problem, grid: Members, state: str) -> bool:
-    return not altering(problem) and not _period_of_f(
+    return not _is_altered(problem) and not _period_of_f(
         problem, grid, problem.model.states.index(state)
     )
 

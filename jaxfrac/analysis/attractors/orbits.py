@@ -11,17 +11,35 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfrac._common.types import ByMember
-from jaxfrac.analysis.attractors.quasiperiodicity import flow_fills_torus, map_fills_torus
+from jaxfrac.analysis.attractors.coarse_loops import (
+    MOST_LOOPS,
+    duration,
+    folded_period,
+    is_least_period,
+)
+from jaxfrac.analysis.attractors.limit_sets import has_jumps
+from jaxfrac.analysis.attractors.quasiperiodicity import (
+    Points,
+    Times,
+    flow_fills_torus,
+    map_fills_torus,
+    samples_fill_torus,
+)
+from jaxfrac.ensembles import Members
 from jaxfrac.observers.saved_steps import Saves
 from jaxfrac.observers.statistics import Parts, Stretch
+from jaxfrac.problem import Problem
+from jaxfrac.problem.views import is_autonomous
 
 Series = Float[np.ndarray, "member point"]
 Paths = Float[np.ndarray, "member point state"]
 ByState = Float[np.ndarray, "member state"]
 LONGEST_PERIOD = 256
-UNKNOWN = (-1, False, np.nan, False, 1, np.nan, False)
+UNKNOWN = (-1, False, np.nan, False, 1, np.nan, False, False)
 _CLEAR_GROWTH = 6  # in e-folds. On a circle or a torus, a tangent's length varies by less.
 _DRIFT = 0.05  # of a state's swing. The mean over a few dozen loops is known better than that.
+_FEWEST_STEPS = 3  # in a loop. With fewer, a section may miss whole loops.
+_FINE = 64  # steps in a loop. With more, the kept steps span too few loops to be folded.
 _FREQUENCIES = np.pi * (0.2 + 0.6 * (np.arange(1, 32) * (5**0.5 - 1) / 2 % 1))
 
 
@@ -30,6 +48,7 @@ class Orbit(NamedTuple):
 
     `exact` says that it repeats already, and is not only closing in. `steps` is one period's,
     and inf if a flow makes no loops. `torus` says that it fills an invariant circle or a torus.
+    `coarse` says that it is a flow whose loops take only a few steps.
     """
 
     period: ByMember
@@ -39,6 +58,7 @@ class Orbit(NamedTuple):
     growth: ByMember
     zero_one: ByMember
     torus: ByMember
+    coarse: ByMember
 
 
 def _by_quarter(values: Series) -> Float[np.ndarray, "member 4 point"]:
@@ -93,6 +113,15 @@ def _repeat(points: Paths, steps: Series, exact: ByMember) -> tuple[ByMember, By
     return period, repeats
 
 
+def _quick_cycle(samples: Points, crossings: Points, times: Times, lag: int) -> int:
+    """Return the loops in a period, or −1, where the steps may blur the crossings' `lag`."""
+    is_resolved = duration(times, 1) >= _FEWEST_STEPS
+    folded = folded_period(samples, crossings, times) if is_resolved and lag != 1 else -1
+    if folded > 0 and not 0 < lag < folded:
+        return folded
+    return lag if lag <= 1 or (is_resolved and is_least_period(crossings, times, lag)) else -1
+
+
 def zero_one(series: Series) -> ByMember:
     """Return Gottwald and Melbourne's K: near 0 for regular motion, and near 1 for chaos.
 
@@ -112,8 +141,11 @@ def zero_one(series: Series) -> ByMember:
 
 
 @np.errstate(all="ignore")
-def describe(found: Stretch, window: Saves) -> Orbit:
-    """Describe each member's stretch."""
+def describe(found: Stretch, window: Saves, map_below: ByMember) -> Orbit:
+    """Describe each member's stretch.
+
+    One that is not smooth is read as a map if its loops take fewer steps than `map_below`.
+    """
     weights, rounding = np.asarray(found.weights)[:, None], np.finfo(found.tail.dtype).eps
     low, high, _, _, speed = (x * weights for x in found.quarters)
     still = (high - low)[:, -1].max(axis=1) <= 1e3 * rounding + 1e-9
@@ -122,7 +154,9 @@ def describe(found: Stretch, window: Saves) -> Orbit:
     growth = np.where((np.diff(sizes) > 0).all(axis=1), sizes[:, -1] / (sizes[:, 0] + 1e-300), 1)
     halves = (len(sizes), 2, 2, -1)
     early, size = (high.reshape(halves).max(axis=2) - low.reshape(halves).min(axis=2)).max(axis=2).T
-    count, ring = np.where(found.smooth, found.loops.number, -1), np.asarray(found.loops.values)
+    number, ring = np.asarray(found.loops.number), np.asarray(found.loops.values)
+    coarse = ~np.asarray(found.smooth) & (number > 0) & (window.size / number >= map_below)
+    count = np.where(found.smooth | coarse, number, -1)
     moving = ~rests & (size > 0) & ((count < 0) | (count >= 4))
     steady = moving & (np.abs(early / size - 1) < np.where(found.smooth, 0.05, 0.01))
     steady &= ~_spirals((high - low).max(axis=2), _quarter_ends(window)[1:4])
@@ -146,13 +180,27 @@ def describe(found: Stretch, window: Saves) -> Orbit:
         own, series = np.arange(len(rows)), np.ascontiguousarray(points.swapaxes(1, 2))
         steps[rows] = np.where(lag > 0, at[:, -1] - at[own, -1 - lag], np.nan)
         still[rows] = repeats & (lag > 0)
+        quick = loops * _FINE > window.size
+        for i in np.flatnonzero(steady[rows] & quick & ((lag != 1) | coarse[rows])):
+            row, samples = rows[i], np.asarray(found.tail[rows[i]] * scale[i], float)
+            cycle = _quick_cycle(samples, points[i], at[i], lag[i])
+            if cycle != lag[i] or coarse[row]:
+                period[row], still[row] = cycle, cycle > 0 and (cycle != lag[i] or repeats[i])
+                steps[row] = duration(at[i], cycle) if cycle > 0 else np.nan
         chaos[rows] = zero_one(series[own, np.ptp(series, axis=2).argmax(axis=1)])
-        for i in np.flatnonzero(may_be_torus[rows] & ~still[rows]):
+        # Rough crossings may repeat by chance after many loops, so there the samples decide.
+        returns = repeats & (lag > 0) & ~(coarse[rows] & (lag > MOST_LOOPS))
+        for i in np.flatnonzero(may_be_torus[rows] & ~still[rows] & ~returns):
             if loops < 0:
                 torus[rows[i]] = map_fills_torus(points[i], exact[i])
+            elif coarse[rows[i]]:
+                noise = 1e-7 + 100 * rounding / size[rows[i]]
+                torus[rows[i]] = samples_fill_torus(
+                    np.asarray(found.tail[rows[i]] * scale[i]), noise
+                )
             else:
                 torus[rows[i]] = flow_fills_torus(points[i], at[i], exact[i])
-    return Orbit(period, still, steps, steady, np.where(rests, 1, growth), chaos, torus)
+    return Orbit(period, still, steps, steady, np.where(rests, 1, growth), chaos, torus, coarse)
 
 
 @np.errstate(all="ignore")
@@ -169,6 +217,26 @@ def died_out(quarters: Parts, units: ByState, window: Saves, power: ByState) -> 
     bound = np.where(power < 1, tail & (swings[-1] < swings[0] * fall**0.5), exponential)
     gone = (means[-1] < 1e-30) | ((means[-1] < 1e-7) & (fall < 0.5))
     return gone | (bound & (drops > 0).all(axis=0))
+
+
+def steps_of_a_map(problem: Problem, members: Members) -> ByMember:
+    """Return the steps in a loop below which each member's orbit is the scheme's, not a flow's."""
+    scheme, dt = (
+        problem.scheme,
+        np.broadcast_to(members.spread("dt", problem.dt), members.shape).ravel(),
+    )
+    is_map = (dt == scheme.map_step) | (not scheme.flow)
+    if (
+        is_map.all()
+        or scheme.adapts
+        or has_jumps(problem)
+        or not is_autonomous(problem, members.knobs)
+    ):
+        return np.where(is_map, np.inf, 0)
+    # Nothing but the step can make a state flip to and fro. And Euler's method, which follows no
+    # cycle with a few steps, is the usual way to make a map of a model.
+    is_euler_map = (scheme.degree == 0) & ((dt == 1) | ("dt" in members.knobs))
+    return np.where(is_map | is_euler_map, np.inf, _FEWEST_STEPS)
 
 
 def labels(

@@ -28,12 +28,15 @@ _FILLED = 0.25  # Fewer points must have moved through this share of the gaps be
 _LOCKED = 3e-3  # An irrational rotation repeats this well by chance in about one run of 1,000.
 _STEADY = 0.05  # The most by which a circle's size may change over the points.
 _SPIRAL = 1e-3  # An even change of more than this is a spiral, as for a whole orbit.
-_STEP_ERROR = 0.1  # Where in a step a crossing falls moves it by less than this.
+STEP_ERROR = 0.1  # Where in a step a crossing falls moves it by less than this.
 # Returns in time are measured against their median. A long shift must come within _BACK of it, and
 # the distances up to _SPAN of it must fill most of some bins. These values were chosen on forced
 # tori, and on some 900 slowly converging or chaotic orbits of four flows, of which none passed.
 _BACK, _SPAN, _BINS, _FILLED_BINS = 0.2, 0.75, 8, 6
 _NOISE_FACTOR = 5  # The median itself must be so many times the noise.
+_NEAREST = 16  # So many close returns show in how many directions the samples of a flow spread.
+_ACROSS = 0.1  # On a torus, they spread across their main direction by more than this share.
+_THINNEST = 1e-3  # and by more than this share of the orbit's size.
 
 
 class _Returns(NamedTuple):
@@ -52,11 +55,38 @@ def map_fills_torus(points: Points, noise: float) -> bool:
     """Say whether the steps of a map are quasi-periodic. Differences below `noise` do not count."""
     if len(points) < _FEWEST_POINTS:
         return False
-    gaps = _gaps(points, _probes(len(points) // 2))
-    # The worst tenth is left out, because a state that is taken modulo a period jumps.
-    distances = np.sort(gaps.T)[:, -1 - len(gaps) // 10].astype(float)
+    distances = _typical_gaps(points)
     returns = _returns_on_curve(distances, noise)
     return returns is not None and _keeps_its_size(points, distances, returns.stride)
+
+
+def samples_fill_torus(points: Points, noise: float) -> bool:
+    """Say whether the steps of a flow are quasi-periodic.
+
+    One closed curve is only a cycle whose period is no multiple of dt. A torus gives a surface, or
+    several curves if one of its periods is such a multiple.
+    """
+    if not map_fills_torus(points, noise):
+        return False
+    probes = _probes(len(points) // 2)
+    distances = _typical_gaps(points)
+    nearest = 1 + np.argsort(distances[1:])[:_NEAREST]
+    if len(nearest) < _NEAREST:
+        return False
+    stride, laps = np.gcd.reduce(nearest), nearest / nearest[0]
+    if stride > 1 and (laps % 1).any():
+        return True
+    # On a curve, each return moves all points along it, by one amount s. So the moves are a
+    # polynomial in s, but for a drift that grows with the lag.
+    moves = points[probes + nearest[:, None]] - points[probes]  # (return, probe, state)
+    sizes = np.abs(moves).max(axis=(0, 2))
+    moves = moves[:, sizes <= 3 * np.median(sizes)]  # The others straddle a jump.
+    flat = moves.reshape(_NEAREST, -1)
+    along = np.linalg.svd(flat, full_matrices=False)[0][:, 0]
+    basis = np.linalg.qr(np.column_stack([along, along**2, nearest / nearest.max()]))[0]
+    across = (flat - basis @ (basis.T @ flat)).reshape(moves.shape)
+    width, length = (np.median(np.abs(x).max(axis=(0, 2))) for x in (across, moves))
+    return bool(width > max(_ACROSS * length, _THINNEST))
 
 
 def flow_fills_torus(points: Points, times: Times, noise: float) -> bool:
@@ -89,6 +119,12 @@ def _gaps(points: Points, probes: np.ndarray) -> Float[np.ndarray, "probe lag"]:
         later = np.lib.stride_tricks.sliding_window_view(values, lags)[probes]
         np.maximum(gaps, np.abs(later - later[:, :1]), out=gaps)
     return gaps
+
+
+def _typical_gaps(points: Points) -> ByLag:
+    gaps = _gaps(points, _probes(len(points) // 2))
+    # The worst tenth is left out, because a state that is taken modulo a period jumps.
+    return np.sort(gaps.T)[:, -1 - len(gaps) // 10].astype(float)
 
 
 def _returns_on_curve(distances: ByLag, noise: float) -> _Returns | None:
@@ -151,7 +187,7 @@ def _follows_the_grid(points: Points, times: Times) -> bool:
     """
     diameter, within_step = np.ptp(points, axis=0).max(), times % 1
     is_spread = abs(np.exp(2j * np.pi * within_step).mean()) < 0.5
-    if diameter > _STEP_ERROR or not is_spread:
+    if diameter > STEP_ERROR or not is_spread:
         return False
     in_turn = points[np.argsort(within_step)]
     between_neighbours = np.abs(np.diff(in_turn, axis=0)).max(axis=1).mean()
