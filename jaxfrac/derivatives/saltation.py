@@ -21,6 +21,7 @@ from jaxfrac.integrate.run import Run
 from jaxfrac.problem import Knob, Problem
 from jaxfrac.problem.views import has_code, reading
 from jaxfrac.schemes.base import Past, Scheme, State, Stepper, System
+from jaxfrac.solvers.bisection import bisected
 from jaxfrac.tracing import switches
 from jaxfrac.tracing.jaxprs import held
 
@@ -106,13 +107,8 @@ def _impulses(
     def differs(low: Array, high: Array) -> Array:
         return found(*point(low))[1] != found(*point(high))[1]
 
-    def halved(_: Step, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        early = differs(ends[0], middle).any()
-        return jnp.where(early, ends[0], middle), jnp.where(early, middle, ends[1])
-
     def event(now: _Search) -> _Search:
-        low, high = lax.fori_loop(0, _HALVINGS, halved, (now.share, one))
+        low, high = bisected(lambda a, b: differs(a, b).any(), now.share, one, halvings=_HALVINGS)
         pending, here = differs(low, high) & ~now.done, point(low)
         switch = pending.argmax()
         # Of switches at one time, some only follow another, and some test the states as it does.

@@ -14,6 +14,7 @@ from jaxfrac._common.limits import check_output
 from jaxfrac._common.types import Rows, Scalar, Step, Tree, Truth
 from jaxfrac.integrate.collocation.arguments import solver_arguments, widest
 from jaxfrac.integrate.collocation.error_estimates import Bounds
+from jaxfrac.integrate.collocation.past import is_present
 from jaxfrac.integrate.collocation.pulses import tie
 from jaxfrac.integrate.collocation.sensitivities import SensitivitySolver, has_moving_stops
 from jaxfrac.integrate.collocation.solver import Given, Now, Plan, Solver, Times
@@ -172,6 +173,9 @@ def _solved_jvp(plan: Plan, primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
     # A failure stays out of a gradient, whose cotangent may be NaN there as well.
     failed = jnp.isnan(rows[0])
     slopes = jnp.where(failed, 0, rows[1:])
+    if given.delays is not None and not isinstance(tangents[0].delays, SymbolicZero):
+        # A delay of 0 reads the present state, which does not say how it would move with the delay.
+        slopes = jnp.where(is_present(given.delays, bounds.span).any(), jnp.nan, slopes)
     change, of_log = jnp.zeros_like(rows[0]), None if log is None else jnp.zeros_like(log[0])
     if moving:
         flat = jnp.concatenate([jnp.ravel(changes[i]) for i in moving])

@@ -2,6 +2,8 @@
 
 from jax import Array
 
+from jaxfrac._common.types import Numbers
+
 
 def lagrange_weights(x: Array) -> list[Array]:
     """Return the weights at `x` of Lagrange's cubic through the nodes −1, 0, 1 and 2."""
@@ -9,7 +11,7 @@ def lagrange_weights(x: Array) -> list[Array]:
     return [-x * c * d / 6, a * c * d / 2, -a * x * d / 2, a * x * c / 6]
 
 
-def hermite_bend(x: Array, rise: Array, first_slope: Array, last_slope: Array) -> Array:
+def hermite_bend(x: Numbers, rise: Numbers, first_slope: Numbers, last_slope: Numbers) -> Numbers:
     """Return by how much Hermite's cubic on (0, 1) lies above its chord, at `x`.
 
     The chord has the slope `rise`, and the cubic has the other two at its ends.

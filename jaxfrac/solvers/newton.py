@@ -8,56 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfrac._common.types import States, Tree, Truth
+from jaxfrac._common.types import States, Truth
+from jaxfrac.solvers.linear import solve_linear
 from jaxfrac.tracing.switches import Switches
 
 Residual = Callable[[States], States]
 MOST_ITERATIONS = 50
-_MOST_ELIMINATED = 10
-
-
-def solve_linear(matrix: Array, vector: Array) -> tuple[Array, Array]:
-    """Return the solution and the sign of the determinant.
-
-    Cramer's rule and our own elimination vectorise over members, which LAPACK cannot.
-    """
-    if len(vector) > _MOST_ELIMINATED:
-        return jnp.linalg.solve(matrix, vector), jnp.linalg.slogdet(matrix)[0]
-    if len(vector) > 3:
-        return _eliminated(matrix, vector)
-    if len(vector) == 1:
-        return vector / matrix[0], jnp.sign(matrix[0, 0])
-    if len(vector) == 2:
-        adjugate = jnp.array([[matrix[1, 1], -matrix[0, 1]], [-matrix[1, 0], matrix[0, 0]]])
-    else:
-        a, b, c = matrix.T
-        adjugate = jnp.stack([jnp.cross(b, c), jnp.cross(c, a), jnp.cross(a, b)])
-    determinant = (adjugate[0] * matrix[:, 0]).sum()
-    return (adjugate * vector).sum(axis=1) / determinant, jnp.sign(determinant)
-
-
-def _eliminated(matrix: Array, vector: Array) -> tuple[Array, Array]:
-    """Gauss–Jordan with partial pivoting. Masks pick the rows, since each member has its own."""
-    rows = jnp.arange(len(vector))
-
-    def eliminate(now: tuple[Array, Array, Array], k: Array) -> tuple[Tree, None]:
-        matrix, vector, sign = now
-        best = jnp.where(rows < k, -1, jnp.abs(matrix[:, k])).argmax()
-        pivot = jnp.where(rows == best, matrix[:, k], 0).sum()
-        factors = jnp.where(rows == best, matrix[k, k], matrix[:, k])
-
-        def cleared(x: Array) -> Array:
-            here, chosen = (rows == k)[:, None], (rows == best)[:, None]
-            row = jnp.where(chosen, x, 0).sum(axis=0) / pivot
-            return jnp.where(here, row, jnp.where(chosen, x[k], x) - factors[:, None] * row)
-
-        sign *= jnp.where(best == k, jnp.sign(pivot), -jnp.sign(pivot))
-        return (cleared(matrix), cleared(vector), sign), None
-
-    _, solution, sign = lax.scan(
-        eliminate, (matrix, vector[:, None], jnp.ones((), matrix.dtype)), rows
-    )[0]
-    return solution[:, 0], sign
 
 
 def _finite_jacobian(function: Callable[[Array], Array], y: States) -> Array:

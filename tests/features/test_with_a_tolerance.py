@@ -106,6 +106,7 @@ def test_the_gradient_in_a_delay_an_order_and_a_start():
 def test_a_delay_of_0_reads_the_present_and_a_long_one_says_what_it_needs():
     problem = jf.Problem(LAGGED, [1], order=0.5, t_end=2, tolerance=1e-9, params={"tau": 0})
     assert jf.solve(problem).y[-1, 0] == pytest.approx(erfcx(2**0.5), abs=1e-8)
+    assert np.isnan(jax.jacfwd(lambda tau: jf.solve(problem.replace(tau=tau)).y[-1, 0])(0.0))
     short = jf.schemes.get("collocation", past_steps=32, max_step=0.01)
     assert jf.solve(problem.replace(tau=1, scheme=short)).status == jf.Status.PAST_TOO_LONG
 

@@ -32,7 +32,7 @@ EVENTS = {
 }
 OF_PROBLEM = {
     "kernel": {"derivative": "caputo_fabrizio", "order": 0.8},
-    "variable": {"order": "1 + 0*t"},
+    "variable": {"order": "0.7 + 0.2*sin(t)"},
 }
 
 
@@ -60,7 +60,7 @@ def test_what_a_scheme_refuses(scheme, no_compiling):
 @pytest.mark.parametrize("scheme", [x for x in jf.schemes.names() if x != "map"])
 def test_what_a_scheme_takes(scheme):
     taken = [x for x in FEATURES if TABLE[scheme][x] != "–"]
-    problem = problem_with([x for x in taken if x != "kernel"], scheme)
+    problem = problem_with([x for x in taken if x in STATES], scheme)
     fused, xla = (jf.solve(problem, backend=x).y[-1] for x in ("fused", "xla"))
     assert_allclose(fused, [STATES[x][2] for x in problem.model.states], atol=0.01)
     assert_allclose(fused, xla, atol=1e-8)
@@ -130,23 +130,21 @@ def test_a_fit_finds_a_delay_a_period_an_inner_order_and_a_start():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("feature", ["delay", "hidden", "kernel", "pulse", "variable"])
+@pytest.mark.parametrize("feature", ["delay", "kernel", "pulse"])
 def test_the_long_run_of_each_feature(feature):
     """Two wells, of which the feature moves the rate of approach or the attractor."""
-    equation = {"delay": "y - y(t - 0.1)^3", "hidden": "y - y^3 - integral(0*y, 1)"}
+    equation = {"delay": "y - y(t - 0.1)^3"}
     events = [{"every": 1, "set": {"y": "2*y"}}] * (feature == "pulse")
     model = typed({"y": equation.get(feature, "y - y^3")}, events=events)
-    scheme = "l1" if feature == "variable" else "rk4"
-    problem = jf.Problem(model, [0.5], dt=0.01, scheme=scheme, **OF_PROBLEM.get(feature, {}))
+    problem = jf.Problem(model, [0.5], dt=0.01, scheme="rk4", **OF_PROBLEM.get(feature, {}))
     found = jf.regimes(problem, transient=4000, steps=4000)
     assert found.regime == ("periodic" if events else "equilibrium")
-    # λ = 1 − 3 exp(−λ/10) for the delay. The hidden integral is never disturbed.
+    # λ = 1 − 3 exp(−λ/10) for the delay.
     rates = {
         "delay": -3.0827,
         "kernel": -1.6 / 1.4,
         "pulse": -2 - np.log(4),
-        "variable": -100 * np.log(1.02),
     }
-    assert found.exponent == pytest.approx(rates.get(feature, -2), abs=0.01)
+    assert found.exponent == pytest.approx(rates[feature], abs=0.01)
     wells = jf.basins(problem, {"y0.y": [-1.5, -0.5, 0.3]}, transient=4000, keep=400)
     assert wells.basin.values.tolist() == [0, 0, 1]

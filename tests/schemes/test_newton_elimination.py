@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxfrac.solvers.newton import solve_linear
+from jaxfrac.solvers.linear import solve_linear
 
 
 @pytest.mark.parametrize("size", [4, 7, 10])

@@ -12,6 +12,7 @@ from jaxfrac.analysis.stability import criteria
 from jaxfrac.analysis.stability.characteristic import multipliers_with_delays
 from jaxfrac.analysis.stability.linearisation import Linearisation
 from jaxfrac.analysis.stability.regions import MARGIN
+from jaxfrac.solvers.interpolation import hermite_bend
 
 Rows = Int[np.ndarray, " point"]
 _PARTS = 8
@@ -62,11 +63,9 @@ def _within(curve: Curve, points: Marked, steps: Rows, shares: Values) -> tuple[
     rows, s = np.repeat(steps, len(shares)), np.tile(shares, len(steps))[:, None]
     first, chord = points.x[rows], points.x[rows + 1] - points.x[rows]
     length = curve.length(first, chord)[:, None]
-    early, late = (
-        x * length / curve.length(first, x)[:, None] - chord
-        for x in (points.tangent[rows], points.tangent[rows + 1])
-    )
-    guess = first + s * chord + s * (1 - s) * ((1 - s) * early - s * late)  # Hermite's cubic
+    tangents = points.tangent[rows], points.tangent[rows + 1]
+    slopes = (x * length / curve.length(first, x)[:, None] for x in tangents)
+    guess = first + s * chord + hermite_bend(s, chord, *slopes)
     found = curve.land(guess, chord)
     close = (found.ok & (curve.length(guess, found.x - guess) < 0.05 * length[:, 0]))[:, None]
     return np.where(close, found.x, guess), np.where(close, found.tangent, chord)

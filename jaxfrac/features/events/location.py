@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfrac._common.types import Row, Scalar, States, Step, Tree, Truth
+from jaxfrac._common.types import Row, Scalar, States, Step, Truth
 from jaxfrac.features.events.schedule import Chosen
 from jaxfrac.language.expressions import Formula
 from jaxfrac.language.scope import Scope
 from jaxfrac.schemes.base import System
+from jaxfrac.solvers.bisection import bisected
 from jaxfrac.tracing.jaxprs import held
 from jaxfrac.tracing.safe_derivatives import with_safe_derivative
 from jaxfrac.tracing.smooth_pieces import BySwitch, Flags, Pieces
@@ -99,14 +100,10 @@ class Conditions:
         return found._replace(share=found.share - change + follows)
 
     def _searched(self, path: Path, low: Scalar, sought: Chosen, at_once: Truth) -> Crossing:
-        def halved(now: Tree) -> Tree:
-            i, low, high = now
-            middle = (low + high) / 2
-            early = (sought & self.hold(*path(middle))).any()
-            return i + 1, jnp.where(early, low, middle), jnp.where(early, middle, high)
+        def holds_by(_: Scalar, share: Scalar) -> Truth:
+            return (sought & self.hold(*path(share))).any()
 
-        start = jnp.where(sought.any() & ~at_once, 0, _HALVINGS), low, jnp.where(at_once, low, 1)
-        _, a, b = lax.while_loop(lambda now: now[0] < _HALVINGS, halved, start)
+        a, b = bisected(holds_by, low, jnp.where(at_once, low, 1), sought.any(), _HALVINGS)
         just_after = jnp.where(at_once, b, b + same_time(self.system))
         event = (sought & self.hold(*path(just_after))).argmax().astype(jnp.int32)
         event = jnp.where(sought[event], event, sought.argmax().astype(jnp.int32))

@@ -1,16 +1,16 @@
 """Where a switch of f ends a step. One in t is found before the step, and one in y after it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxfrac._common.types import Scalar, States, Tree, Truth
+from jaxfrac._common.types import Scalar, States, Truth
 from jaxfrac.integrate.collocation import polynomials as p
 from jaxfrac.integrate.collocation.step import Made, Quality
+from jaxfrac.solvers.bisection import bisected
 from jaxfrac.tracing.smooth_pieces import BySwitch, Flags, Pieces
 
 _SAMPLES = 48
@@ -20,24 +20,6 @@ _BAND = 1e-3  # A step ends beyond a switch by at most this share of the allowed
 def just_after(t: Scalar) -> Scalar:
     """Return a time beyond all the switches that only rounding parts from t."""
     return t + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t)
-
-
-def _bisected(
-    beyond: Callable[[Scalar], Truth], low: Scalar, high: Scalar, wanted: Truth
-) -> tuple[Scalar, Scalar]:
-    """Return two neighbouring numbers, of which the second is `beyond`."""
-
-    def halve(now: Tree) -> Tree:
-        low, high, i = now
-        middle = (low + high) / 2
-        early = beyond(middle)
-        return jnp.where(early, low, middle), jnp.where(early, middle, high), i + 1
-
-    def goes_on(now: Tree) -> Truth:
-        middle = (now[0] + now[1]) / 2
-        return wanted & (now[0] < middle) & (middle < now[1]) & (now[2] < 128)
-
-    return lax.while_loop(goes_on, halve, (low, high, jnp.int32(0)))[:2]
 
 
 class Crossing(NamedTuple):
@@ -74,13 +56,13 @@ class Piece(NamedTuple):
             marks = jnp.concatenate([reading.marks, (change.gaps > 0).astype(y.dtype)])
             return (reading.modes != self.held) & ~self.pieces.of_state, marks, reading.levels
 
-        def beyond(t: Scalar) -> Truth:
+        def beyond(_: Scalar, t: Scalar) -> Truth:
             switched, now, _ = read(t)
             return switched.any() | (now != marks).any()
 
         (due, marks, _), end = read(start), jnp.maximum(start, end)
-        found = beyond(end)
-        low, high = _bisected(beyond, start, jnp.where(due.any(), start, end), found)
+        found = beyond(start, end)
+        low, high = bisected(beyond, start, jnp.where(due.any(), start, end), found)
         # t <= 1 and t < 1 both switch at 1 exactly, and a last digit matters to (t − 1)^order.
         exact = (read(high)[0] & (self.pieces.distances(read(low)[2]) == 0)).any()
         return found, jnp.where(due.any(), now, jnp.where(exact, low, high)), just_after(high)
@@ -115,7 +97,7 @@ class Piece(NamedTuple):
         shares = jnp.arange(1, _SAMPLES + 1, dtype=one.dtype) / _SAMPLES
         sampled = jax.vmap(depths)(shares)
         first = jnp.where((sampled > 1).any(axis=1), shares, np.inf).min()
-        share = _bisected(lambda s: (depths(s) > 0.6).any(), 0 * one, first, first <= 1)[1]
+        share = bisected(lambda _, s: (depths(s) > 0.6).any(), 0 * one, first, first <= 1)[1]
         # Far from its end a curve is rough. To fall short would leave a sliver of a step.
         share *= 1 + 0.01 * (1 - share) ** 2
         return Crossing(
