@@ -1,1 +1,1 @@
-"""Back ends turn a kernel, a pure function of one member, into a function of many on a device."""
+"""Back ends turn a program, a pure function of one member, into a function of many on a device."""

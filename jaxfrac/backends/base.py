@@ -19,7 +19,7 @@ from jaxfrac.problem.views import member_of
 
 
 class Unsupported(Exception):
-    """A back end cannot take a kernel. The text names what stands in the way."""
+    """A back end cannot take a program. The text names what stands in the way."""
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -91,7 +91,7 @@ class Backend(Protocol):
 
 
 def member_function(function: Function, settings: Hashable, block: int) -> Function:
-    """Return a kernel as a function of the problem, what is shared, and (knobs, own arrays)."""
+    """Return a program as a function of the problem, what is shared, and (knobs, own arrays)."""
 
     def member(problem: Problem, shared: Tree, own: Tree) -> Tree:
         run = run_of(member_of(problem, own[0]), block)
@@ -101,7 +101,7 @@ def member_function(function: Function, settings: Hashable, block: int) -> Funct
 
 
 def shapes_of(args: Tree) -> tuple[Tree, tuple[jax.ShapeDtypeStruct, ...]]:
-    """Return the structure of arguments and their shapes, for which a kernel is compiled."""
+    """Return the structure of arguments and their shapes, for which a program is compiled."""
     leaves, structure = jax.tree.flatten(args)
     x64 = jax.enable_x64.value
     return structure, tuple(_shape(np.shape(x), np.result_type(x), x64) for x in leaves)

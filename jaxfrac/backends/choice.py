@@ -1,4 +1,4 @@
-"""The choice between the back ends, which is made for each kernel."""
+"""The choice between the back ends, which is made for each program."""
 
 import functools
 import os

@@ -69,7 +69,7 @@ def fingerprint(problem: Problem, members: Members, work: Work) -> str:
 def _key_from_trace(
     problem: Problem, program: MemberProgram
 ) -> tuple[str, tuple[object, ...], tuple[()]]:
-    """Describe work that has no key of its own by the program that its kernel is now."""
+    """Describe work that has no key of its own by what its program traces to now."""
     traced = digest(lambda: program.stages(run_of(problem, 8), *program.shared).complete())
     return traced, program.shared, ()
 

@@ -1,4 +1,4 @@
-"""Run a kernel for one trajectory over many members, a tile at a time, on this machine."""
+"""Run a program for one trajectory over many members, a tile at a time, on this machine."""
 
 import collections
 import itertools

@@ -25,7 +25,7 @@ class Tile(NamedTuple):
     size: int
 
     def run(self, program: MemberProgram) -> Tree:
-        """Return the kernel's arrays."""
+        """Return the program's arrays."""
         knobs = self.members.at(np.minimum(np.arange(self.size), self.members.size - 1))
         arrays = self.backend.many(program, self.problem, knobs)
         return jax.tree.map(lambda array: array[: self.members.size], arrays)
@@ -33,7 +33,7 @@ class Tile(NamedTuple):
 
 @dataclass(frozen=True)
 class Work:
-    """A kernel, and what it takes to run it for all the members of a job.
+    """A program, and what it takes to run it for all the members of a job.
 
     Attributes:
         name: The label of its progress bar, and the stable name of its program in a checkpoint.
@@ -41,7 +41,7 @@ class Work:
         tile: The size of a tile, where it must not follow the number of members or the machine.
         key: What tells its checkpoint from others of its name: the settings, the shared arrays
             and the arguments of `lead`. It stays as it is from release to release. Work without a
-            key is known by the program that its kernel traces to, and so resumes only while that
+            key is known by what its program traces to, and so resumes only while that
             stays the same.
         version: Raised when a release changes what the program returns, as by a correction, so
             that older checkpoints are not reused.
@@ -56,7 +56,7 @@ class Work:
 
 
 def settings_key(program: MemberProgram) -> tuple[object, tuple[object, ...], tuple[object, ...]]:
-    """Return the key of work that is known by its kernel's settings, in their sequence."""
+    """Return the key of work that is known by its program's settings, in their sequence."""
     return program.settings, program.shared, ()
 
 

@@ -133,7 +133,7 @@ def job(
         sweeps: Whether it takes a sweep, and so a cluster and a checkpoint.
         report: Gives the lines that a study prints of a result.
         name: The job's name, if it is not the function's.
-        steps: Whether it runs the problem. If not, it has no kernel to fuse.
+        steps: Whether it runs the problem. If not, it has no program to fuse.
         needs_grid: Why it cannot take a problem with a tolerance, or "" if it can.
         draws: Whether it makes members of its own, and so takes a cluster and a checkpoint.
         fixes_order: Whether it needs the value of an order that was given by a formula.
@@ -155,7 +155,7 @@ def job(
         def function(*args: object, **kwargs: object) -> Any:
             arguments = signature.bind(*args, **kwargs).arguments
             place = read_place(**{name: arguments.pop(name, None) for name in places})
-            with jax.default_device(place.backend.devices[0]):  # for the mathematics around kernels
+            with jax.default_device(place.backend.devices[0]):  # for the mathematics around it
                 return declared.task(place=place, **arguments)()
 
         shared = "".join(f"\n    {x}: {_ABOUT[x]}" for x in _ABOUT if x in signature.parameters)

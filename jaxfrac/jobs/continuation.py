@@ -99,7 +99,7 @@ def _followed(
     problem: Problem, knob: Knob, low: float, high: float, box: Box
 ) -> tuple[list[Marked], Marked | None]:
     """Return the points of each branch within the box, and the special ones."""
-    values, floor = seed_values.walls_between(low, high)
+    values, floor = seed_values.values_between(low, high)
     curve = Curve.of(problem, knob, values[1:-1], floor)
     seeds = seed_values.seeds_at(curve, values, box)
     if not len(seeds):

@@ -75,7 +75,7 @@ def _by_region(problem: Problem, grid: Members, y: ByMember, chunk: int) -> regi
     """Return the side of each member's equilibrium under the scheme."""
     sides = []
     for rows in np.split(np.arange(grid.size), range(chunk, grid.size, chunk)):
-        equation = Equation.lasting(problem, grid.part(rows))
+        equation = Equation.in_the_long_run(problem, grid.part(rows))
         sides.append(Linearisation(equation, y[rows]).under_scheme()[0])
     return np.hstack(sides)  # type: ignore[arg-type]
 
@@ -83,7 +83,7 @@ def _by_region(problem: Problem, grid: Members, y: ByMember, chunk: int) -> regi
 def _tested(tile: Tile, program: MemberProgram) -> list[ByMember]:
     """Return the equilibria, whether they were found, and the first `count` of `_PARTS`."""
     problem, grid, count, (point,) = tile.problem, tile.members, program.settings, program.shared
-    equation = Equation.lasting(problem, grid)
+    equation = Equation.in_the_long_run(problem, grid)
     distinct, groups = distinct_members(equation)
     roots, groups = nearest_roots(distinct, point), np.broadcast_to(groups, grid.size)
     y, found = roots[groups], criteria.spectrum(distinct, roots).rows(groups)

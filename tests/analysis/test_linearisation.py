@@ -77,14 +77,14 @@ def test_a_closed_model_at_unequal_orders_rests_where_its_run_does(kernel):
 def test_the_determinant_has_each_kernel_and_term_as_its_formula_says():
     s, rest = 0.3 + 0.8j, np.zeros((1, 1))
     model = typed({"x": "-2*x + 0.5*x(t - 1.5) - 0.7*caputo(x, 0.3)"})
-    found = Linearisation(Equation.lasting(jf.Problem(model, [1], order=0.9, dt=0.1)), rest)
+    found = Linearisation(Equation.in_the_long_run(jf.Problem(model, [1], order=0.9, dt=0.1)), rest)
     exact = s**0.9 + 2 - 0.5 * np.exp(-1.5 * s) + 0.7 * s**0.3
     assert found.determinant(s) == pytest.approx(s**0.6 * exact)
     for name in OTHERS:
         problem = jf.Problem(typed({"x": "-2*x"}), [1], order=0.9, dt=0.1, derivative=name)
         kernel, scale = kernels()[name], normalisation(name, 0.9)
         factor = (0.9 + 0.1 * s ** kernel.order_of_integral(0.9)) / (scale + 0.2)
-        found = Linearisation(Equation.lasting(problem), rest)
+        found = Linearisation(Equation.in_the_long_run(problem), rest)
         assert found.determinant(s) == pytest.approx(factor * (kernel.symbol(s, 0.9, scale) + 2))
 
 

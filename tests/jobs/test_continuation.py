@@ -64,7 +64,7 @@ CASES = {
         [("branch", 1), ("hopf", 470 / 19), ("hopf", 470 / 19)],
     ),
     "a ring": (problem({"x": "1 - x^2 - p^2"}, [0]), "p", (-3, 3), 1, [("fold", -1), ("fold", 1)]),
-    "a loop between two walls": (
+    "a loop between two seed values": (
         problem({"x": "x*(1e-4 - (p - 1.03)^2 - x^2)"}, [0.1]), "p", (0, 3), 2,
         [("branch", 1.02), ("branch", 1.04)],
     ),

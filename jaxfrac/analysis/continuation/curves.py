@@ -79,7 +79,7 @@ class Curve(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, knob: Knob, values: Values, floor: float) -> "Curve":
         """Return the curve over these values, at none of which anything special should happen."""
-        found = Equation.lasting(problem, Members({knob: values}, paired=True))
+        found = Equation.in_the_long_run(problem, Members({knob: values}, paired=True))
         steady = np.allclose(found.totals, found.totals[0], 1e-12, 0)
         steady &= bool((found.past == found.past[0]).all())
         floors, widest = np.append(found.scale, floor), np.diff(values).max()

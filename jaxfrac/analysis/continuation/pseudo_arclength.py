@@ -1,4 +1,9 @@
-"""Follow curves of equilibria by their arc length, from all seeds at once, and join the pieces."""
+"""Pseudo-arclength continuation, from all seeds at once.
+
+A step predicts along the curve's tangent, and Newton's method corrects it within the plane across
+that tangent, so that a fold is no obstacle. Each piece runs from one seed value of the knob to the
+next, and the pieces are then joined into branches.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -19,7 +24,7 @@ _FAR = 1e3  # So far beyond all seeds, a branch is on its way to infinity.
 
 
 class _Heads(NamedTuple):
-    """The ends of the pieces that are growing, each between two walls."""
+    """The ends of the pieces that are growing, each between two seed values."""
 
     piece: Int[np.ndarray, " point"]
     x: Places
@@ -31,14 +36,14 @@ class _Heads(NamedTuple):
 
 @np.errstate(all="ignore")
 def _advanced(curve: Curve, heads: _Heads) -> tuple[_Heads, Flags, Flags]:
-    """Try a step of each. Return the new heads, which moved, and which reached a wall."""
+    """Try a step of each. Return the new heads, which moved, and which reached a seed value."""
     _, x, tangent, hand, room, step = heads
-    wall = np.where(tangent[:, -1] > 0, room[:, 1], room[:, 0])
-    to_wall = np.abs((wall - x[:, -1]) / tangent[:, -1])
-    lands = to_wall < 1.3 * step
-    step = np.where(lands, to_wall, step)
+    seed_value = np.where(tangent[:, -1] > 0, room[:, 1], room[:, 0])
+    to_seed_value = np.abs((seed_value - x[:, -1]) / tangent[:, -1])
+    lands = to_seed_value < 1.3 * step
+    step = np.where(lands, to_seed_value, step)
     guess, normal = x + step[:, None] * tangent, tangent.copy()
-    guess[lands, -1], normal[lands, :-1] = wall[lands], 0
+    guess[lands, -1], normal[lands, :-1] = seed_value[lands], 0
     new = curve.land(guess, normal)
     bend = curve.length(x, new.tangent / curve.length(x, new.tangent)[:, None] - tangent)
     moved = new.ok & (new.miss < 1e-10 + 1e-3 * step) & (bend < _BEND)
@@ -52,42 +57,42 @@ def _advanced(curve: Curve, heads: _Heads) -> tuple[_Heads, Flags, Flags]:
 
 
 class _Net:
-    """Nodes, which are places on a wall or where a curve broke off, and the pieces between them."""
+    """Nodes, at a seed value or where a curve broke off, and the pieces between them."""
 
-    def __init__(self, curve: Curve, walls: Values) -> None:
-        self.curve, self.walls = curve, walls
+    def __init__(self, curve: Curve, seed_values: Values) -> None:
+        self.curve, self.seed_values = curve, seed_values
         self.nodes: dict[float | None, dict[int, Places]] = defaultdict(dict)
         self.count = 0
-        self._places: dict[float | None, Places] = {}  # those of each wall's nodes, stacked
+        self._places: dict[float | None, Places] = {}  # the nodes at each seed value, stacked
         self.paths: list[list[Path]] = []
         self.starts: list[Port] = []
         self.links: dict[Port, tuple[Port, Path]] = {}
 
-    def node(self, x: Places, wall: float | None, within: float = 1e-6) -> tuple[int, bool]:
+    def node(self, x: Places, seed_value: float | None, within: float = 1e-6) -> tuple[int, bool]:
         """Return the node at x, and whether it is new."""
-        own = self.nodes[wall]
-        places = self._places.get(wall, np.zeros((0, len(x))))
+        own = self.nodes[seed_value]
+        places = self._places.get(seed_value, np.zeros((0, len(x))))
         gaps = self.curve.length(x, places - x)
         if gaps.min(initial=1) < within:
             return [*own][gaps.argmin()], False
         self.count += 1
-        own[self.count], self._places[wall] = x, np.vstack([places, x])
+        own[self.count], self._places[seed_value] = x, np.vstack([places, x])
         return self.count, True
 
     def heads(
         self, found: Landing | _Heads, rows: list[int], nodes: list[int], sides: list[int]
     ) -> _Heads:
-        """Begin a piece at some of these places, to its side of the wall, if that is in range."""
+        """Begin a piece at some of these places, towards the given side, if that is in range."""
         x, tangent, hand = found.x[rows], found.tangent[rows], found.hand[rows]
-        beyond = np.searchsorted(self.walls, x[:, -1]) + np.array(sides, int)
-        keep = (beyond >= 0) & (beyond < len(self.walls))
+        beyond = np.searchsorted(self.seed_values, x[:, -1]) + np.array(sides, int)
+        keep = (beyond >= 0) & (beyond < len(self.seed_values))
         x, sign = x[keep], (np.sign(tangent[:, -1]) * sides)[keep]
         tangent, first = tangent[keep] * sign[:, None], len(self.paths)
         self.paths += [[point] for point in np.stack([x, tangent], axis=1)]
         self.starts += [
             port for port, kept in zip(zip(nodes, sides, strict=True), keep, strict=True) if kept
         ]
-        room = np.sort(np.c_[x[:, -1], self.walls[beyond[keep]]])
+        room = np.sort(np.c_[x[:, -1], self.seed_values[beyond[keep]]])
         pieces, step = np.arange(first, len(self.paths)), np.full(len(x), _LONGEST / 2)
         return _Heads(pieces, x, tangent, hand[keep] * sign, room, step)
 
@@ -115,9 +120,12 @@ def reversed_(path: Path) -> Path:
     return path[::-1] * np.array([[1], [-1]])
 
 
-def traced(curve: Curve, walls: Values, seeds: Places, box: Box) -> tuple[list[Path], Places]:
+def traced(curve: Curve, seed_values: Values, seeds: Places, box: Box) -> tuple[list[Path], Places]:
     """Return the branches through the seeds, and the places where one broke off."""
-    net, ceiling = _Net(curve, walls), _FAR * np.maximum(np.abs(seeds).max(axis=0), curve.floor)
+    net, ceiling = (
+        _Net(curve, seed_values),
+        _FAR * np.maximum(np.abs(seeds).max(axis=0), curve.floor),
+    )
     found = curve.land_at_knob(seeds)
     own = [(int(i), *net.node(found.x[i], seeds[i, -1])) for i in np.flatnonzero(found.ok)]
     rows, nodes = [i for i, _, new in own if new] * 2, [node for _, node, new in own if new] * 2

@@ -123,11 +123,13 @@ def _located(curve: Curve, points: Marked, steps: Rows) -> tuple[Rows, Places, V
     return steps[rows], x, _tested(curve, x)[2]
 
 
-def with_special_points(curve: Curve, paths: list[Path], walls: Values, ends: Values) -> Marked:
+def with_special_points(
+    curve: Curve, paths: list[Path], seed_values: Values, ends: Values
+) -> Marked:
     """Return the points of the branches, with the special ones put among them."""
     branch = np.repeat(np.arange(len(paths)), [len(path) for path in paths])
     points = _marked(curve, branch, *np.vstack(paths).swapaxes(0, 1))
-    points = _refined(curve, _to_the_ends(curve, points, walls, ends))
+    points = _refined(curve, _to_the_ends(curve, points, seed_values, ends))
     if not _changes(points).any():
         return points
     steps, x, log_det = _located(curve, points, np.flatnonzero(_changes(points)))
@@ -150,14 +152,16 @@ def with_special_points(curve: Curve, paths: list[Path], walls: Values, ends: Va
     return points.with_points(steps, before._replace(x=x, kind=kinds, gap=0 * before.gap))
 
 
-def _to_the_ends(curve: Curve, points: Marked, walls: Values, between: Values) -> Marked:
-    """Take each branch from an outermost wall to the end of the range, if it gets there."""
-    for wall, end in zip(walls[[0, -1]], between, strict=True):
-        rows = np.flatnonzero(points.x[:, -1] == wall)
+def _to_the_ends(curve: Curve, points: Marked, seed_values: Values, between: Values) -> Marked:
+    """Take each branch from an outermost seed value to the end of the range, if it gets there."""
+    for seed_value, end in zip(seed_values[[0, -1]], between, strict=True):
+        rows = np.flatnonzero(points.x[:, -1] == seed_value)
         if not rows.size:
             continue
         x, tangent = points.x[rows], points.tangent[rows]
-        guess = np.c_[(x + tangent * (end - wall) / tangent[:, -1:])[:, :-1], np.full(len(x), end)]
+        guess = np.c_[
+            (x + tangent * (end - seed_value) / tangent[:, -1:])[:, :-1], np.full(len(x), end)
+        ]
         found = curve.land_at_knob(guess)
         good = (found.ok | np.isinf(found.miss)) & (curve.length(x, found.x - x) < 0.2)
         good &= np.isfinite(curve.linearised(found.x)[0]).all(axis=1)

@@ -109,7 +109,7 @@ class DiseaseFree(NamedTuple):
                 for x in knobs
                 if not np.ndim(equation.problem.knobs[x])
             }
-            every = Members({**values, **equation.knobs}, paired=True)  # so that one kernel serves
+            every = Members({**values, **equation.knobs}, paired=True)  # so that one program serves
             drift = np.dstack([self._drift(y, own, every, knob) for knob in knobs])
             replaced = own.sum(axis=1)[..., None] > 0
             jacobian = np.where(replaced, equation.in_rows(y, own)[1], jacobian)

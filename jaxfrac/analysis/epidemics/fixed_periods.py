@@ -52,7 +52,7 @@ class Periods(NamedTuple):
     integrals: Bool[np.ndarray | Array, "*point state"]
 
     def packed(self) -> Float[np.ndarray, "point number"]:
-        """Return them as a row of numbers for each point, which a kernel can take."""
+        """Return them as a row of numbers for each point, which a program can take."""
         return np.c_[self.integrals, self.copies.reshape(len(self.copies), -1)].astype(float)
 
     @classmethod

@@ -165,7 +165,7 @@ class Equation(NamedTuple):
         return cls(problem, part.knobs, y0, totals, marks, np.ones(marks.shape), past)
 
     @classmethod
-    def lasting(cls, problem: Problem, part: Members | None = None) -> "Equation":
+    def in_the_long_run(cls, problem: Problem, part: Members | None = None) -> "Equation":
         """Return the equation with what the orders and the delays leave of the totals."""
         return cls.of(problem, part).at_orders(order_table(problem, part or Members({})))
 

@@ -59,7 +59,7 @@ def in_box(y: Points, box: Box) -> Flags:
 def find_roots(problem: Problem, box: Box, *more_starts: Point) -> tuple[Points, Flags]:
     """Return the distinct roots in the box, sorted, and whether each is isolated."""
     check_autonomous(problem)
-    equation, start = Equation.lasting(problem), start_of(problem)
+    equation, start = Equation.in_the_long_run(problem), start_of(problem)
     states = len(start)
     count = int(np.clip(2**21 // states**2, 8, 4093))
     starts = np.vstack([start, 0 * start, *more_starts, scattered(equation.scale, count, box)])

@@ -115,7 +115,7 @@ def described(problem: Problem, roots: Points, isolated: Flags) -> list[Equilibr
     """Return the roots with their stability."""
     if not len(roots):
         return []
-    equation = Equation.lasting(problem)
+    equation = Equation.in_the_long_run(problem)
     linearisation = Linearisation(equation, roots)
     found, verdicts = linearisation.spectrum, linearisation.growth().sides
     # With unequal orders or delays the eigenvalues still give the kind, but the verdict bounds it.

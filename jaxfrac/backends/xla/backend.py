@@ -21,7 +21,7 @@ from jaxfrac.backends.devices import precision
 from jaxfrac.backends.xla import lanes, loops
 from jaxfrac.problem import Knob, Problem
 
-_COMPILING = threading.Lock()  # Threads that want the same kernel wait for the first.
+_COMPILING = threading.Lock()  # Threads that want the same program wait for the first.
 
 
 def xla_on(devices: tuple[Device, ...]) -> Backend:
