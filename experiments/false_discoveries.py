@@ -47,6 +47,18 @@ DRUG = Case(
     {"k": (0.05, 3), "y0.c": (100, 2000)},
     np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8]),
 )
+LOGISTIC = Case(
+    jf.Problem(
+        jf.Model.from_equations({"x": "r*x*(1 - x/K)"}, {"r": 0.5, "K": 1000}), [20], dt=0.1
+    ),
+    {"r": (0.1, 2), "K": (300, 3000)},
+    np.arange(1.0, 21),
+)
+CONVERSION = Case(
+    jf.Problem(jf.Model.from_equations({"a": "-k*a", "b": "k*a"}, {"k": 0.15}), [100, 0], dt=0.1),
+    {"k": (0.01, 1)},
+    np.arange(1.0, 21),
+)
 # A noise turns means (series, time) into data.
 Noise = Callable[[np.ndarray, Generator], np.ndarray]
 
@@ -87,8 +99,34 @@ def summed(noise: Noise) -> Noise:
     return lambda mean, random: noise(np.diff(mean, prepend=0).clip(0), random).cumsum(axis=1)
 
 
+def detected(correlation: float = 0) -> Noise:
+    """Return counts whose rate of detection varies by 20% between times, alike in all series."""
+    exponent = normal(0.2, correlation=correlation)
+    return lambda mean, random: random.poisson(mean * np.exp(exponent(0 * mean[:1], random) - 0.02))
+
+
+def assayed(sample: float, assay: float, correlation: float = 0) -> Noise:
+    """Return noise in proportion, of which the part `sample` is common to all series."""
+
+    def noisy(mean: np.ndarray, random: Generator) -> np.ndarray:
+        common = normal(sample, correlation=correlation)(0 * mean[:1], random)
+        return mean * np.exp(common + random.normal(0, assay, mean.shape))
+
+    return noisy
+
+
+def shares(mean: np.ndarray, random: Generator) -> np.ndarray:
+    """Return two series, of which one gains what the other loses, but for a little noise."""
+    moved = random.normal(0, 2, mean.shape[1])
+    return mean + np.array([moved, random.normal(0, 0.3, mean.shape[1]) - moved])
+
+
 class Setting(NamedTuple):
-    """How data are made and fitted. Each number of `infected` starts an experiment of its own."""
+    """How data are made and fitted.
+
+    Each number of `infected` starts an experiment of its own. Without any, there are as many equal
+    `experiments` as that says. Each time is measured `replicates` times.
+    """
 
     loss: str
     noise: Noise
@@ -97,6 +135,8 @@ class Setting(NamedTuple):
     case: Case = EPIDEMIC
     highest_order: float = 1.3
     error: float | None = None
+    experiments: int = 1
+    replicates: int = 1
 
 
 TOTAL = ("10000 - S",)
@@ -131,7 +171,27 @@ ILL_BEHAVED = {
     "cumulative Poisson counts": Setting("poisson", summed(poisson), TOTAL),
     "cumulative negative binomial": Setting("squared", summed(negative_binomial), TOTAL),
 }
-SETTINGS = WELL_BEHAVED | ILL_BEHAVED
+GROWTH = Setting("log", lognormal(), ("x",), case=LOGISTIC)
+PLOTS = GROWTH._replace(loss="poisson", experiments=4)
+ASSAYS = Setting("log", lognormal(), ("c",), case=DRUG, replicates=3)
+SIMULTANEOUS = {
+    "1 experiment, a rate that drifts": PLOTS._replace(noise=detected(0.7), experiments=1),
+    "4 experiments, independent": PLOTS._replace(noise=poisson),
+    "4 experiments, one rate of detection": PLOTS._replace(noise=detected()),
+    "4 experiments, one rate that drifts": PLOTS._replace(noise=detected(0.7)),
+    "2 shares, independent": Setting("squared", normal(2, 2), ("a", "b"), case=CONVERSION),
+    "2 shares of a total": Setting("squared", shares, ("a", "b"), case=CONVERSION),
+    "2 columns of one sample": Setting("log", assayed(0.1, 0.05), ("S", "I")),
+    "4 replicates, independent": GROWTH._replace(replicates=4),
+    "4 replicates of one sample": GROWTH._replace(noise=assayed(0.1, 0.03), replicates=4),
+    "4 replicates, correlation 0.2": GROWTH._replace(noise=assayed(0.05, 0.1), replicates=4),
+    "4 replicates, a slight common drift": GROWTH._replace(
+        noise=assayed(0.05, 0.1, 0.7), replicates=4
+    ),
+    "a drug, 3 replicates, independent": ASSAYS._replace(noise=assayed(0, 0.17)),
+    "a drug, 3 replicates of one sample": ASSAYS._replace(noise=assayed(0.1, 0.03)),
+}
+SETTINGS = WELL_BEHAVED | ILL_BEHAVED | SIMULTANEOUS
 
 
 class Rates(NamedTuple):
@@ -144,8 +204,9 @@ class Rates(NamedTuple):
 
 
 def _simulated(batch: Batch, setting: Setting, order: float, sets: int) -> Callable[[], Rates]:
-    problem, times = batch.problem, setting.case.times
-    starts = {str(x): {"y0.I": x} for x in setting.infected} or {"": {}}
+    problem, times = batch.problem, np.tile(setting.case.times, setting.replicates)
+    starts = {str(x): {"y0.I": x} for x in setting.infected}
+    starts = starts or {str(i): {} for i in range(setting.experiments)}
     blank = {label: {"t": times} | dict.fromkeys(setting.columns, 1 + times) for label in starts}
     errors = dict.fromkeys(setting.columns, setting.error) if setting.error else None
     cells = read_observations(problem, blank, None, errors)
@@ -156,7 +217,8 @@ def _simulated(batch: Batch, setting: Setting, order: float, sets: int) -> Calla
 
     def run() -> Rates:
         truth = np.tile(unknowns.places(np.append(unknowns.given()[:-1], order)), (sets, 1))
-        mean, random = predictor(truth[:1])[0].reshape(-1, len(times)), np.random.default_rng(0)
+        mean = predictor(truth[:1])[0].reshape(-1, len(setting.case.times))
+        random = np.random.default_rng(0)
         observed = np.array([setting.noise(mean, random).ravel() for _ in range(sets)], float)
         objective = Objective(predictor, loss, observed)
         places = descend(objective, truth, 40, 1e-7)[0]
@@ -182,13 +244,14 @@ def rates(name: str, order: float, sets: int) -> Rates:
     return _simulated(batch, SETTINGS[name], order, sets)()
 
 
-def main(sets: str = "400", *names: str) -> None:
+def main(sets: str = "", *names: str) -> None:
     """Print the manual's table. The power is measured on a quarter as many sets."""
     print("| data | loss | plain test | jaxfrac | noise reported | jaxfrac at order 0.8 |")
     print("|---|---|---|---|---|---|")
     for name in names or SETTINGS:
-        shares = (*rates(name, 1, int(sets)), rates(name, 0.8, int(sets) // 4).support)
-        cells = (name, SETTINGS[name].loss, *(f"{100 * x:.0f}" for x in shares))
+        count = int(sets or (140 if name in SIMULTANEOUS else 400))
+        found = (*rates(name, 1, count), rates(name, 0.8, count // 4).support)
+        cells = (name, SETTINGS[name].loss, *(f"{100 * x:.0f}" for x in found))
         print(f"| {' | '.join(cells)} |", flush=True)
 
 

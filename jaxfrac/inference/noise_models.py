@@ -37,6 +37,7 @@ class Residuals:
         weight: One over the standard deviation that the loss assumes, up to a common factor.
         design: The weighted Jacobian of the fitted values, in a basis of the unknowns in which
             the Gauss–Newton Hessian is the identity.
+        subject: What the columns were measured on, which is the experiment.
     """
 
     value: ByCell
@@ -47,6 +48,7 @@ class Residuals:
     t: ByCell
     column: Labels
     series: Labels
+    subject: Labels
 
     @property
     def follows(self) -> np.ndarray:
@@ -59,7 +61,7 @@ class Covariance(NamedTuple):
 
     The process is x_i = carry_i·x_{i−1} + w_i. The w_i and e_i are independent, and have the
     variances `innovation` and `nugget`. With the bidiagonal D that turns x into w, the covariance
-    of D(x + e) is tridiagonal, so both methods take time in proportion to the number of cells.
+    of D(x + e) is tridiagonal, so all methods take time in proportion to the number of cells.
     """
 
     scale: ByCell
@@ -71,19 +73,34 @@ class Covariance(NamedTuple):
         """Return L⁻¹·columns, where Σ = LLᵀ, and log det Σ."""
         differences = columns / self.scale[:, None]
         differences[1:] -= self.carry[1:, None] * differences[:-1]
+        factor = self._factor()
+        whitened = dtbtrs(factor, differences, uplo="L")[0]
+        return whitened, 2 * float(np.log(factor[0] * self.scale).sum())
+
+    def loadings(self, columns: Columns) -> Columns:
+        """Return Lᵀ·columns, the weights of the whitened residuals in columnsᵀ·r."""
+        factor, summed = self._factor(), self._summed(columns * self.scale[:, None])
+        loadings = factor[0, :, None] * summed
+        loadings[:-1] += factor[1, :-1, None] * summed[1:]
+        return loadings
+
+    def _factor(self) -> Float[np.ndarray, "2 cell"]:
+        """Return the bands of the Cholesky factor of the covariance of D(x + e)."""
         bands = np.zeros((2, len(self.scale)))
         bands[0] = self.innovation + self.nugget
         bands[0, 1:] += self.carry[1:] ** 2 * self.nugget[:-1]
         bands[1, :-1] = -self.carry[1:] * self.nugget[:-1]
-        factor = cholesky_banded(bands, lower=True, check_finite=False)
-        whitened = dtbtrs(factor, differences, uplo="L")[0]
-        return whitened, 2 * float(np.log(factor[0] * self.scale).sum())
+        return cholesky_banded(bands, lower=True, check_finite=False)
+
+    def _summed(self, columns: Columns) -> Columns:
+        """Return D⁻ᵀ·columns."""
+        bands = np.stack([np.ones_like(self.carry), -np.roll(self.carry, -1)])
+        return dtbtrs(bands, columns, uplo="L", trans="T")[0]
 
     def roots(self, columns: Columns) -> tuple[Columns, Columns]:
         """Return A and B with columnsᵀ·Σ·columns = AᵀA + BᵀB."""
         scaled = columns * self.scale[:, None]
-        bands = np.stack([np.ones_like(self.carry), -np.roll(self.carry, -1)])
-        summed = dtbtrs(bands, scaled, uplo="L", trans="T")[0]
+        summed = self._summed(scaled)
         return np.sqrt(self.innovation)[:, None] * summed, np.sqrt(self.nugget)[:, None] * scaled
 
 

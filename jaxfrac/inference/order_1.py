@@ -45,7 +45,7 @@ def against_order_1(best: Optimum, orders: FreeOrders, classical: Point) -> Verd
     else:
         ratio = gain / orders.count / max(best.variance, 1e-300)
         p_value = float(fdtrc(orders.count, best.freedom, min(ratio, 1e300)))
-    if best.noise is not None and (best.noise.rejected or best.noise.correlated):
+    if best.noise is not None and best.noise.in_doubt:
         averaged = _averaged(best, orders, gain)
         if best.noise.is_cumulative and averaged < LEVEL:
             # The variance of a total's increments follows the fit, and is too small at just those

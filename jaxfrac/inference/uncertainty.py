@@ -121,6 +121,7 @@ class Optimum:
             t=cells.t[kept],
             column=cells.observable[kept],
             series=cells.series[kept],
+            subject=cells.experiment[kept],
         )
 
     def _is_exact(self) -> bool:

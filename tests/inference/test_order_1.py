@@ -119,6 +119,7 @@ def test_a_banded_covariance_equals_the_dense_one():
     assert_allclose(whitened.T @ whitened, x.T @ np.linalg.solve(dense, x))
     assert log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
     assert_allclose(sum(root.T @ root for root in covariance.roots(x)), x.T @ dense @ x)
+    assert_allclose(covariance.loadings(x), np.linalg.cholesky(dense).T @ x)
 
 
 @pytest.mark.slow
