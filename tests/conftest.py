@@ -1,14 +1,47 @@
+import ctypes
+import gc
+import mmap
 import signal
+from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
 import jaxfrac as jf
+from jaxfrac.backends.fused import backend as fused
 from jaxfrac.backends.fused.runtime import cpu
+from jaxfrac.backends.xla import backend as xla
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+CACHES = xla._compiled, fused._is_slow, fused._lowered.__wrapped__, fused._on_cpu.__wrapped__
+GIB = 2**30
+
+
+def resident_bytes():
+    """Return the memory that this process holds, or 0 where the system does not say."""
+    usage = Path("/proc/self/statm")
+    return int(usage.read_text().split()[1]) * mmap.PAGESIZE if usage.exists() else 0
+
+
+@pytest.fixture(scope="session")
+def memory_ceiling():
+    return {"bytes": 1.5 * GIB}
+
+
+@pytest.fixture(autouse=True)
+def bounded_memory(memory_ceiling):
+    """Drop compiled code when a process has grown large, as it would otherwise keep gigabytes."""
+    yield
+    if resident_bytes() > memory_ceiling["bytes"]:
+        jax.clear_caches()
+        for cache in CACHES:
+            cache.cache_clear()
+        gc.collect()
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+        memory_ceiling["bytes"] = max(1.5 * GIB, resident_bytes() + 0.4 * GIB)
 
 
 @pytest.fixture
