@@ -99,7 +99,8 @@ def solve_step(known: States, implicit: Residual, guess: States) -> States:
     no_time, size = jnp.zeros((), guess.dtype), lax.stop_gradient(jnp.abs(known))
 
     def search(residual: Residual, guess: States) -> States:
-        switches = Switches(lambda t, y: residual(y), no_time, guess)
+        # JAX may wrap `residual` in an operation of its own, so read the equation as it was given.
+        switches = Switches(lambda t, y: y - known - implicit(y), no_time, guess)
         y = _newton(residual, guess, size, True, may_cycle=bool(switches.known))
         if not switches.known:
             return y

@@ -23,7 +23,7 @@ RHS = {
 
 
 @pytest.mark.parametrize("scheme", quick_only(["rk4", "pece"], "rk4"))
-@pytest.mark.parametrize("name", quick_only(RHS, "scatters", "unused"))
+@pytest.mark.parametrize("name", quick_only(RHS, "unused"))
 def test_tuned_tiles_equal_a_plain_vmap(name, scheme, monkeypatch):
     monkeypatch.setattr("jaxfrac.backends.plans.cores", lambda: 1)
     size, rhs = RHS[name]

@@ -54,7 +54,7 @@ def test_the_events_of_a_map_fire_in_their_turn():
     assert jf.solve(jf.Problem(model, [0, 0], steps=4, scheme="map"))["n"][-1] == 123
 
 
-@pytest.mark.parametrize("stepping", quick_only(STEPPING, "grid"))
+@pytest.mark.parametrize("stepping", quick_only(STEPPING))
 def test_swept_times_that_meet_all_count(stepping):
     events = [{"at": [1, "second", "third"], "set": {"y": "y + 1"}}]
     model = typed({"y": "-y"}, {"second": 1, "third": 0.3}, events=events)

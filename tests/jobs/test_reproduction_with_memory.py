@@ -52,7 +52,7 @@ CASES = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", quick_only(CASES, "a fixed infectious period"))
+@pytest.mark.parametrize("name", quick_only(CASES))
 def test_r0_counts_the_infections_of_one_case(name):
     problem, infected, new, formula = CASES[name]
     found = jf.reproduction_number(problem, infected=infected, new=new)

@@ -63,7 +63,7 @@ def test_the_basis_has_the_same_bits_on_any_number_of_threads():
     assert len(outputs) == 1
 
 
-@pytest.mark.parametrize("steps", quick_only([100, 10**4, 10**6, 10**8], 10**6))
+@pytest.mark.parametrize("steps", quick_only([100, 10**4, 10**6, 10**8]))
 def test_the_built_in_weights_are_represented_at_every_order(steps):
     def error(kind, rows, orders):
         return representation_error(kind(rows, orders, steps, 8), rows, orders)
@@ -132,8 +132,9 @@ def test_a_small_error_of_the_history_gives_a_warning_and_a_traced_run_does_not_
     assert jax.jit(lambda order: jf.solve(wrong.replace(order=order)).failed_at)(0.8) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the fast history represents")  # A lone exponential, to 1e-6.
-@pytest.mark.parametrize("fading, rate", [(1, 3), pytest.param(0, -2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("fading, rate", [(1, 3), (0, -2)])
 def test_an_exponent_keeps_the_memory_that_a_kernel_has_at_order_1(fading, rate):
     """With the kernel exp(−fading·t) and f = rate·y, y grows at the rate less the fading."""
     scheme = volterra(lambda lag, order: jnp.exp(-fading * 0.001 * lag) + 0 * order)

@@ -1,5 +1,6 @@
 """Implicit schemes where f jumps, so that the equation of a step may have no solution."""
 
+import jax
 import numpy as np
 import pytest
 from marks import quick_only
@@ -34,3 +35,11 @@ def test_a_blow_up_beside_a_switch_still_fails():
     model = typed({"y": "y^2 + (y > 2)"})
     run = jf.solve(jf.Problem(model, [1], dt=0.01, t_end=2, scheme="trapezoid"))
     assert run.status == jf.Status.NEWTON_FAILED
+
+
+@pytest.mark.slow
+def test_a_gradient_passes_a_switch_on_which_a_state_comes_to_rest():
+    model = typed({"clock": "-(clock > 0)", "y": "-k*y"}, {"k": 1})
+    problem = jf.Problem(model, [0.3, 1], dt=0.0013, steps=770, scheme="trapezoid")
+    slope = jax.grad(lambda k: jf.solve(problem.replace(k=k)).y[-1, 1])(1.0)
+    assert slope == pytest.approx(-1.001 * np.exp(-1.001), rel=1e-5)

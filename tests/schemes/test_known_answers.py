@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import quick_only
 from numpy.testing import assert_allclose
 
 import jaxfrac as jf
@@ -48,7 +49,7 @@ def cases(name, steps, t_end=1, order=0.5):
     return jf.solve(p)
 
 
-@pytest.mark.parametrize("name", SLOPES)
+@pytest.mark.parametrize("name", quick_only(SLOPES, "pece", "l1"))
 def test_caputo_schemes(name):
     def errors(order):
         return (

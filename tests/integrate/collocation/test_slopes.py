@@ -32,6 +32,7 @@ def test_every_knob_with_mixed_orders_and_at_order_1():
     assert_gradient(problem, ["b", "order.x", "order.y", "y0.x", "dy0.x", "t0"], [1, 5])
 
 
+@pytest.mark.slow
 def test_the_slope_in_the_order_is_smooth_through_1():
     problem = typed({"y": "-y"}, [1], 1, {})
     slope = jax.jit(jax.grad(lambda x: jf.solve(problem.replace(order=x), times=[2]).y[0, 0]))
