@@ -49,10 +49,10 @@ def _listed_in_a_step(problem: Problem) -> int:
     return next(x.listed_in_a_step for x in problem.features if isinstance(x, Events))
 
 
-def _listing(problem: Problem, event_log: int) -> Problem:
+def _listing(problem: Problem, firings: int) -> Problem:
     """Return the problem whose steps have room to list so many firings of each event."""
     features = (
-        dataclasses.replace(x, listed_in_a_step=event_log) if isinstance(x, Events) else x
+        dataclasses.replace(x, listed_in_a_step=firings) if isinstance(x, Events) else x
         for x in problem.features
     )
     return altered(problem, features=tuple(features))

@@ -106,6 +106,14 @@ def after_event(system: System, event: Event, t: Scalar, z: States, row: Row) ->
     return jnp.stack(found)
 
 
+def after_chosen_event(system: System, chosen: Chosen, t: Scalar, before: States) -> States:
+    """Return the stepped states after the one event that is chosen."""
+    z, row = before, system.row(t, before)
+    for i, event in enumerate(system.model.language.events):
+        z = jnp.where(chosen[i], after_event(system, event, t, before, row), z)
+    return z
+
+
 def after_pulses(system: System, counts: Counts, t: Scalar, z: States) -> States:
     """Return the stepped states after each pulse has fired so many times, in turn."""
     for event, count in zip(system.model.language.events, counts, strict=True):
@@ -134,13 +142,8 @@ def in_turn(
 
     def fire_next(now: Tree) -> Tree:
         before, waiting, held, fired = now
-        own, z, row = (
-            np.arange(len(events)) == (waiting > 0).argmax(),
-            before,
-            system.row(t, before),
-        )
-        for i, event in enumerate(events):
-            z = jnp.where(own[i], after_event(system, event, t, before, row), z)
+        own = np.arange(len(events)) == (waiting > 0).argmax()
+        z = after_chosen_event(system, own, t, before)
         holding = holds(just_after, z)
         return z, jnp.maximum(waiting - own, holding & ~held), holding, fired + own
 

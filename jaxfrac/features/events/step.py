@@ -16,7 +16,7 @@ from jaxfrac.features.events.schedule import (
     ByEvent,
     Chosen,
     Schedule,
-    after_event,
+    after_chosen_event,
     due_after,
     never,
     rounding,
@@ -189,10 +189,7 @@ class EventStep:
 
     def _jump(self, own: Chosen, t: Scalar, before: States) -> Jump:
         """Return the jump that the one chosen event makes from some states."""
-        z, row = before, self.system.row(t, before)
-        for i, event in enumerate(self.events):
-            z = jnp.where(own[i], after_event(self.system, event, t, before, row), z)
-        return Jump(t, before, z)
+        return Jump(t, before, after_chosen_event(self.system, own, t, before))
 
     def _with_next_event(self, now: _Now) -> _Now:
         """Apply the next event."""
